@@ -1,0 +1,84 @@
+"""Low-PAPR base sequences (TS 38.211 5.2.2) and their hopping (6.4.1.4.2)."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .tables import SHORT_SEQUENCE_DIGITS
+
+NUM_GROUPS = 30
+MIN_ZADOFF_CHU_LENGTH = 36
+SHORT_LENGTHS = (*SHORT_SEQUENCE_DIGITS, 30)
+_MIN_SEQUENCE_HOPPING_LENGTH = 72
+_BITS_PER_GROUP_HOP = 8
+
+
+def is_defined_length(length: int) -> bool:
+    """Whether the standard has a table or a formula for base sequences of this length."""
+    return length >= MIN_ZADOFF_CHU_LENGTH or length in SHORT_LENGTHS
+
+
+@lru_cache(maxsize=128)
+def base_sequence(length: int, group: int, number: int) -> NDArray[np.complex128]:
+    r"""The base sequence :math:`\bar{r}_{u,v}` of group :math:`u` and number :math:`v`.
+
+    From length 36 on it is :math:`e^{-j \pi q m (m + 1) / N_\text{ZC}}` with
+    :math:`m = n \bmod N_\text{ZC}`, where :math:`N_\text{ZC}` is the largest prime below the
+    length. The result, ``[length]``, is cached and therefore read-only.
+    """
+    if not is_defined_length(length):
+        raise ValueError(
+            f"TS 38.211 defines no base sequence of length {length}: use one of {SHORT_LENGTHS}, "
+            f"or at least {MIN_ZADOFF_CHU_LENGTH}."
+        )
+    index = np.arange(length, dtype=np.int64)
+    if length in SHORT_SEQUENCE_DIGITS:
+        digits = np.array([int(digit) for digit in SHORT_SEQUENCE_DIGITS[length][group]])
+        sequence = np.exp(0.25j * np.pi * (2 * digits - 3))
+    elif length < MIN_ZADOFF_CHU_LENGTH:
+        sequence = _zadoff_chu(group + 1, 31, index + 1)
+    else:
+        prime = _largest_prime_below(length)
+        twice_scaled = 2 * prime * (group + 1)
+        root = (twice_scaled + 31) // 62 + number * (-1) ** (twice_scaled // 31)
+        sequence = _zadoff_chu(root, prime, index % prime)
+    sequence.flags.writeable = False
+    return sequence
+
+
+def group_and_number(
+    hopping: str, n_id: int, length: int, symbol_in_frame: int, symbols_per_frame: int
+) -> tuple[int, int]:
+    """The sequence group :math:`u` and number :math:`v` on one symbol of a radio frame."""
+    if hopping == "groupHopping":
+        bits = _gold_bits(n_id, _BITS_PER_GROUP_HOP * symbols_per_frame)
+        first = _BITS_PER_GROUP_HOP * symbol_in_frame
+        hop = sum(bits[first + k] << k for k in range(_BITS_PER_GROUP_HOP))
+        return (n_id + hop) % NUM_GROUPS, 0
+    if hopping == "sequenceHopping" and length >= _MIN_SEQUENCE_HOPPING_LENGTH:
+        return n_id % NUM_GROUPS, _gold_bits(n_id, symbols_per_frame)[symbol_in_frame]
+    return n_id % NUM_GROUPS, 0
+
+
+def _zadoff_chu(root: int, prime: int, index: NDArray[np.int64]) -> NDArray[np.complex128]:
+    # Reduced in integers: the unreduced phase reaches 1e7 radians and loses digits.
+    phase_steps = (root * index * (index + 1)) % (2 * prime)
+    return np.exp(-1j * np.pi * phase_steps / prime)
+
+
+def _largest_prime_below(limit: int) -> int:
+    return next(
+        candidate
+        for candidate in range(limit - 1, 1, -1)
+        if all(candidate % divisor for divisor in range(2, math.isqrt(candidate) + 1))
+    )
+
+
+@lru_cache(maxsize=32)
+def _gold_bits(seed: int, length: int) -> tuple[int, ...]:
+    # Imported here because Sionna loads TensorFlow.
+    from sionna.phy.nr.utils import generate_prng_seq
+
+    return tuple(int(bit) for bit in generate_prng_seq(length, seed))
