@@ -34,6 +34,9 @@ def draw_grid(grid: Any, transmitter: int, stream: int, symbols_per_slot: int) -
         1, 2, figsize=(10, 4.8), width_ratios=(5, 2), layout="constrained"
     )
     _draw(whole, _filled_comb(kinds), 0, 0)
+    if grid.dc_null:
+        # One subcarrier of a wide grid is thinner than a pixel.
+        whole.axhline(grid.dc_ind, color=_LEGEND[_DC][1], linewidth=0.8)
     whole.set_title(f"Port {stream}: sounded band")
     whole.add_patch(Rectangle((left - 0.5, bottom - 0.5), *close_up.shape, fill=False))
     _draw(detail, close_up, left, bottom)

@@ -20,7 +20,7 @@ from .config import SRSConfig
 from .grid import SRSResourceGrid
 from .limits import MAX_NUM_ELEMENTS
 
-_PILOT_DTYPES = {"single": np.dtype("<c8"), "double": np.dtype("<c16")}
+_PILOT_DTYPES: dict[str, np.dtype[Any]] = {"single": np.dtype("<c8"), "double": np.dtype("<c16")}
 
 # The keys that every release has written.
 _SHARED = ("fft_size", "dc_null", "precision")
@@ -158,6 +158,7 @@ def _complete(stored: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, An
 
 
 def _pattern_to_config(pattern: PilotPattern) -> dict[str, Any]:
+    _check_mask_shape(tuple(pattern.mask.shape))
     mask = np.asarray(pattern.mask, bool)
     pilots = np.asarray(pattern.pilots).astype(_PILOT_DTYPES[pattern.precision])
     return {
@@ -170,12 +171,8 @@ def _pattern_to_config(pattern: PilotPattern) -> dict[str, Any]:
 
 def _pattern_from_config(config: Mapping[str, Any]) -> PilotPattern:
     shape = tuple(config["shape"])
+    _check_mask_shape(shape)
     num_elements = math.prod(shape)
-    if len(shape) != 4 or min(shape) < 1 or num_elements > MAX_NUM_ELEMENTS:
-        raise ValueError(
-            f"its pilot mask of shape {shape} must have four axes and at most "
-            f"{MAX_NUM_ELEMENTS:,} elements."
-        )
     packed = np.frombuffer(_decode(config["mask"], -(-num_elements // 8)), np.uint8)
     mask = np.unpackbits(packed, count=num_elements).reshape(shape).astype(bool)
     dtype = _PILOT_DTYPES[config["precision"]]
@@ -183,6 +180,14 @@ def _pattern_from_config(config: Mapping[str, Any]) -> PilotPattern:
     pilots = np.frombuffer(_decode(config["pilots"], num_pilots * dtype.itemsize), dtype)
     pilots = pilots.reshape(*shape[:2], num_pilots // (shape[0] * shape[1]))
     return PilotPattern(mask, pilots.astype(dtype.newbyteorder("=")), precision=config["precision"])
+
+
+def _check_mask_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 4 or min(shape) < 1 or math.prod(shape) > MAX_NUM_ELEMENTS:
+        raise ValueError(
+            f"A stored pilot mask has four axes and at most {MAX_NUM_ELEMENTS:,} elements, but "
+            f"this one has shape {shape}. Use a smaller grid."
+        )
 
 
 def _encode(data: bytes) -> str:
