@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs bench clean
+# Two pip runs must not write to the environment at once.
+.NOTPARALLEL:
+
+demo: $(VENV)/.installed
+	$(BIN)/ddlayers demo --out out/demo
+
+test: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -n 2
+
+lint: $(VENV)/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The PATH lets the notebooks' kernel find this environment's Python.
+docs: $(VENV)/.installed-docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/sphinx-build -W docs docs/_build/html
+
+bench: $(VENV)/.installed
+	$(BIN)/python -m benchmarks
+
+# Keeps the environment, which is slow to rebuild, and results other than the demo's.
+clean:
+	rm -rf build dist out/demo docs/_build docs/jupyter_execute
+	rm -rf .mypy_cache .pytest_cache .ruff_cache
+	find . -path ./$(VENV) -prune -o -name __pycache__ -type d -prune -exec rm -rf {} +
+
+# The target is pip, so that an environment whose creation failed halfway is made again.
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: setup.cfg | $(BIN)/pip
+	$(BIN)/python -m pip install -e .
+	touch $@
+
+$(VENV)/.installed-%: setup.cfg | $(BIN)/pip
+	$(BIN)/python -m pip install -e ".[$*]"
+	touch $@ $(VENV)/.installed
