@@ -1,0 +1,30 @@
+"""Everything that ``ddlayers`` exports. A name listed here is kept in every later release."""
+
+from .layers.bem_predictor import BEMPredictor
+from .layers.channel import DoublySelectiveChannel
+from .layers.checks import ModelWarning
+from .layers.conversions import blocks_to_ofdm_channel, blocks_to_time_channel
+from .layers.dd_transform import DDTransform, InverseDDTransform
+from .layers.ici_equalizer import ICIEqualizer
+from .layers.ls_estimator import DDLSChannelEstimator, FDLSChannelEstimator
+from .layers.mapper import SRSResourceGridMapper
+from .layers.sequential_detector import SequentialDetector
+from .srs import SRSConfig, SRSResourceGrid, nr_srs
+
+__all__ = [
+    "BEMPredictor",
+    "DDLSChannelEstimator",
+    "DDTransform",
+    "DoublySelectiveChannel",
+    "FDLSChannelEstimator",
+    "ICIEqualizer",
+    "InverseDDTransform",
+    "ModelWarning",
+    "SRSConfig",
+    "SRSResourceGrid",
+    "SRSResourceGridMapper",
+    "SequentialDetector",
+    "blocks_to_ofdm_channel",
+    "blocks_to_time_channel",
+    "nr_srs",
+]

@@ -1,0 +1,44 @@
+"""Preconditioned conjugate gradients, one independent system a row."""
+
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from .loops import repeat
+from .numerics import ratio, real_product, scale
+
+
+def conjugate_gradient(
+    matrix: Callable[[tf.Tensor], tf.Tensor],
+    start: tf.Tensor,
+    residual: tf.Tensor,
+    num_steps: int,
+    inverse_diagonal: tf.Tensor = 1.0,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Improve ``start`` towards the solution of ``matrix(x) = b``, along the last axis.
+
+    ``residual`` is ``b - matrix(start)``. Returns the solution and its residual.
+    """
+
+    def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum(real_product(a, b), -1, keepdims=True)
+
+    direction = scale(inverse_diagonal, residual)
+    size = dot(residual, direction)
+    # Past rounding error both divisions are 0/0, so a converged row stands still.
+    converged = tf.stop_gradient(size) * np.finfo(size.dtype.as_numpy_dtype).eps ** 2 + 1e-30
+
+    def step(_: tf.Tensor, state: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, ...]:
+        x, residual, direction, size = state
+        image = matrix(direction)
+        curvature = dot(direction, image)
+        length = ratio(size, tf.where(size <= converged, tf.zeros_like(size), curvature))
+        residual -= scale(length, image)
+        preconditioned = scale(inverse_diagonal, residual)
+        new_size = dot(residual, preconditioned)
+        new_direction = preconditioned + scale(ratio(new_size, size, converged), direction)
+        return x + scale(length, direction), residual, new_direction, new_size
+
+    x, residual, _, _ = repeat(step, (start, residual, direction, size), num_steps)
+    return x, residual

@@ -1,0 +1,59 @@
+"""A time-varying filter whose taps are cubic between evenly spaced knots."""
+
+import numpy as np
+import scipy.fft
+import tensorflow as tf
+
+from .numerics import pad_to, scale
+
+
+def num_knots(num_samples: int, spacing: int) -> int:
+    """Knots at ``0, spacing, ...`` that :func:`convolve` needs for this many output samples."""
+    return max(-(-num_samples // spacing) + 2, 4)
+
+
+def cubic_weights(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The four knots around each position (in knot spacings), and their Lagrange weights."""
+    knots = np.maximum(np.floor(positions).astype(int) - 1, 0)[..., None] + np.arange(4)
+    distances = positions[..., None] - knots
+    others = [np.delete(distances, j, -1).prod(-1) for j in range(4)]
+    return knots, np.stack(others, -1) / np.array([-6, 2, -2, 6])
+
+
+def interpolate(taps: tf.Tensor, positions: np.ndarray) -> tf.Tensor:
+    """``taps [..., knot, tap]`` at ``positions``, whose axes replace the knot axis."""
+    knots, weights = cubic_weights(positions)
+    weights = tf.constant(weights[..., None], taps.dtype.real_dtype)
+    return tf.reduce_sum(scale(weights, tf.gather(taps, knots, axis=-2)), -2)
+
+
+def convolve(x: tf.Tensor, taps: tf.Tensor, spacing: int) -> tf.Tensor:
+    """``y[n] = sum_l h[n, l] x[n - l]``, summed over the inputs, by overlap-save.
+
+    ``x`` is ``[batch, input, sample]`` and ``taps`` is ``[batch, output, input, knot, tap]``.
+    """
+    count, num_taps = taps.shape[-2:]
+    num_samples = x.shape[-1] + num_taps - 1
+    length = scipy.fft.next_fast_len(spacing + num_taps - 1, real=True)
+    x = pad_to(tf.pad(x, [[0, 0], [0, 0], [num_taps - 1, 0]]), (count - 1) * spacing + length)
+    segments = tf.signal.frame(x, length, spacing)[:, None]
+    both = tf.signal.fft(tf.concat([segments, pad_to(taps, length)], 1))
+    spectra, responses = both[:, :1, :, : count - 2], both[:, 1:]
+
+    # The first segment has no knot before it, so it shares the second's.
+    around = [
+        tf.concat([responses[..., j : j + 1, :], responses[..., j : j + count - 3, :]], -2)
+        for j in range(4)
+    ]
+    filtered = tf.signal.ifft(tf.reduce_sum(tf.stack(around, -2) * spectra[..., None, :], 2))
+    filtered = filtered[..., num_taps - 1 : num_taps - 1 + spacing]
+    _, weights = cubic_weights(np.arange(2 * spacing).reshape(2, -1) / spacing)
+    first, later = tf.unstack(tf.constant(weights.swapaxes(1, 2), x.dtype.real_dtype))
+    y = tf.concat(
+        [
+            tf.reduce_sum(scale(first, filtered[:, :, :1]), -2),
+            tf.reduce_sum(scale(later, filtered[:, :, 1:]), -2),
+        ],
+        2,
+    )
+    return tf.reshape(y, [-1, y.shape[1], (count - 2) * spacing])[..., :num_samples]

@@ -1,0 +1,114 @@
+"""ICI-aware linear MMSE equalisation of one symbol, with or without symbol priors."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .bases import time_shapes
+from .conjugate_gradient import conjugate_gradient
+from .numerics import abs2, after, combine, scale
+from .operator import SymbolChannel
+
+#: Times within a symbol at which the equaliser's own error is evaluated.
+NUM_NODES = 6
+#: The least precision of an estimate, so that a dead subcarrier has a finite variance.
+LEAST_PRECISION = 1e-9
+
+
+class Equalized(NamedTuple):
+    """Per subcarrier, ``[batch, subcarrier]``."""
+
+    #: The unbiased estimate, without the subcarrier's own prior.
+    symbols: tf.Tensor
+    #: The inverse of its error variance.
+    precision: tf.Tensor
+    #: The MMSE estimate, from which a later solve can start.
+    solution: tf.Tensor
+
+
+def output_precision(channel: SymbolChannel, weights: tf.Tensor, doubt: tf.Tensor) -> tf.Tensor:
+    """SINR after MMSE filtering, when neighbouring symbols have the variance ``doubt``.
+
+    The exact value needs the diagonal of an inverse. The channel changes little across the few
+    subcarriers that exchange ICI, so the filter acts like one tap at each instant, and its
+    error is the mean of that tap's over the symbol.
+    """
+    num_terms, size = channel.shapes.shape
+    nodes, shares = np.polynomial.legendre.leggauss(NUM_NODES if num_terms > 1 else 1)
+    at_nodes = tf.constant(time_shapes(size, num_terms, (nodes + 1) * size / 2 - 0.5).T)
+    gains = abs2(combine(tf.cast(at_nodes, weights.dtype), channel.responses))
+    snr = tf.reduce_sum(weights[:, :, None, None] * gains, 1)
+    errors = tf.constant(shares[:, None], weights.dtype) / (1 + doubt[:, None] * snr)
+    return tf.reduce_sum(snr * errors, 1) / tf.reduce_sum(errors, 1) + LEAST_PRECISION
+
+
+def _solve(
+    channel: SymbolChannel,
+    weights: tf.Tensor,
+    occupied: tf.Tensor,
+    prior_precision: tf.Tensor,
+    start: tf.Tensor,
+    residual: tf.Tensor,
+    num_steps: int,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Solve ``(H^H W H + prior_precision) x = b``. Also returns the step still pending."""
+
+    def matrix(x: tf.Tensor) -> tf.Tensor:
+        weighted = scale(weights[:, :, None], channel.apply(x))
+        return channel.adjoint(weighted) + scale(prior_precision, x)
+
+    energy = tf.reduce_sum(weights[:, :, None, None] * abs2(channel.responses), [1, 2])
+    # A zero here keeps empty subcarriers out of the solve.
+    inverse_diagonal = occupied / (energy + prior_precision)
+    x, residual = conjugate_gradient(matrix, start, residual, num_steps, inverse_diagonal)
+    return x, scale(inverse_diagonal, residual)
+
+
+def equalize(
+    channel: SymbolChannel,
+    samples: tf.Tensor,
+    noise: tf.Tensor,
+    occupied: tf.Tensor,
+    num_steps: int,
+) -> Equalized:
+    """``(H^H H + noise)^-1 H^H y`` for unit-power symbols; ``noise`` is ``[batch, antenna]``."""
+    weights = 1 / noise
+    matched = channel.adjoint(scale(weights[:, :, None], after(samples, channel.responses)))
+    ones = tf.ones_like(weights[:, :1])
+    x, _ = _solve(channel, weights, occupied, ones, tf.zeros_like(matched), matched, num_steps)
+    precision = output_precision(channel, weights, ones)
+    return Equalized(scale(1 + 1 / precision, x), precision, x)
+
+
+def _neighbours(variance: tf.Tensor) -> tf.Tensor:
+    """The mean of other subcarriers' variances, weighted as ICI falls: by ``1 / distance^2``."""
+    shares = {d: 3 / (np.pi * d) ** 2 for d in (-3, -2, -1, 1, 2, 3)}
+    size = variance.shape[-1]
+    wrapped = tf.concat([variance[:, -3:], variance, variance[:, :3]], -1)
+    near = sum(share * wrapped[:, 3 + d : 3 + d + size] for d, share in shares.items())
+    return near + (1 - sum(shares.values())) * tf.reduce_mean(variance, -1, keepdims=True)
+
+
+def equalize_with_priors(
+    channel: SymbolChannel,
+    residual: tf.Tensor,
+    noise: tf.Tensor,
+    occupied: tf.Tensor,
+    start: tf.Tensor,
+    mean: tf.Tensor,
+    variance: tf.Tensor,
+    num_steps: int,
+) -> Equalized:
+    """MMSE with a Gaussian prior on each symbol, which cancels the ICI of the sure ones.
+
+    ``residual`` is ``samples - channel.apply(start)``.
+    """
+    weights = 1 / noise
+    prior_precision = 1 / variance
+    pull = channel.adjoint(scale(weights[:, :, None], residual))
+    pull += scale(prior_precision, mean - start)
+    x, pending = _solve(channel, weights, occupied, prior_precision, start, pull, num_steps)
+    precision = output_precision(channel, weights, _neighbours(occupied * variance))
+    x += pending
+    return Equalized(x + scale(prior_precision / precision, x - mean), precision, x)

@@ -1,0 +1,120 @@
+"""Ways to predict one symbol's block taps from those of the symbols seen so far.
+
+Taps are ``[batch, antenna, block, tap]``, and their error is ``[batch, antenna]``: the variance
+that it adds on one subcarrier.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import tensorflow as tf
+
+from .bem import RidgeFit, ridge_weight
+from .loops import repeat
+from .numerics import scale
+
+
+class Forecast(Protocol):
+    """The state is a nest of tensors of fixed shapes."""
+
+    def empty(self) -> Any:
+        """The state before any symbol."""
+
+    def add(self, state: Any, symbol: tf.Tensor, taps: tf.Tensor, error: tf.Tensor) -> Any:
+        """The state with one more symbol's estimate."""
+
+    def predict(self, state: Any, symbol: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """A symbol's taps and their error."""
+
+
+def add_all(forecast: Forecast, symbols: np.ndarray, taps: tf.Tensor, error: tf.Tensor) -> Any:
+    """The state after ``symbols``, whose estimates lie along axis 2."""
+
+    def step(index: tf.Tensor, state: Any) -> Any:
+        estimate = (tf.gather(x, index, axis=2) for x in (taps, error))
+        return forecast.add(state, tf.gather(symbols, index), *estimate)
+
+    return repeat(step, forecast.empty(), len(symbols))
+
+
+class RidgeForecast:
+    """The regularised basis expansion model. ``power`` is the channel's, ``[batch, antenna]``."""
+
+    def __init__(
+        self,
+        seen_phi: tf.Tensor,
+        wanted_phi: tf.Tensor,
+        power: tf.Tensor,
+        num_taps: int,
+        model_error: float,
+        regularization: tf.Tensor,
+    ) -> None:
+        self.seen_phi, self.wanted_phi, self.power = seen_phi, wanted_phi, power
+        self.num_taps, self.model_error, self.regularization = num_taps, model_error, regularization
+
+    def empty(self) -> RidgeFit:
+        columns = self.power.shape[1] * self.num_taps
+        batch_size = self.power.shape[0] or tf.shape(self.power)[0]
+        return RidgeFit.empty(batch_size, self.seen_phi.shape[-1], columns)
+
+    def add(
+        self, state: RidgeFit, symbol: tf.Tensor, taps: tf.Tensor, error: tf.Tensor
+    ) -> RidgeFit:
+        power, error = tf.reduce_sum(self.power, 1), tf.reduce_sum(error, 1)
+        weight = ridge_weight(power, error, self.model_error, self.regularization)
+        by_block = tf.transpose(taps, [0, 2, 1, 3])
+        columns = tf.reshape(by_block, [-1, taps.shape[2], taps.shape[1] * taps.shape[3]])
+        return state.add(tf.gather(self.seen_phi, symbol), columns, weight)
+
+    def predict(self, state: RidgeFit, symbol: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        columns, error = state.predict(tf.gather(self.wanted_phi, symbol))
+        by_block = tf.reshape(columns, [-1, columns.shape[1], self.power.shape[1], self.num_taps])
+        dtype = tf.complex64 if self.power.dtype == tf.float32 else tf.complex128
+        relative = tf.cast(tf.reduce_mean(error, 1, keepdims=True), self.power.dtype)
+        return tf.cast(tf.transpose(by_block, [0, 2, 1, 3]), dtype), relative * self.power
+
+
+Record = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
+
+
+class RecordForecast:
+    """Keeps every estimate, and predicts by a function of them.
+
+    The record holds taps and errors with the symbols on axis 2, zero where unseen, and the mask
+    ``[symbol]`` of those seen. ``like`` has the shape and dtype of one symbol's taps.
+    """
+
+    def __init__(
+        self,
+        predict: Callable[[Record, tf.Tensor], tuple[tf.Tensor, tf.Tensor]],
+        like: tf.Tensor,
+        num_symbols: int,
+    ) -> None:
+        self._predict, self.like, self.num_symbols = predict, like, num_symbols
+
+    def empty(self) -> Record:
+        taps = tf.repeat(tf.zeros_like(self.like)[:, :, None], self.num_symbols, 2)
+        errors = tf.math.real(taps[..., 0, 0])
+        return taps, errors, tf.zeros(self.num_symbols, errors.dtype)
+
+    def add(self, state: Record, symbol: tf.Tensor, taps: tf.Tensor, error: tf.Tensor) -> Record:
+        here = tf.one_hot(symbol, self.num_symbols, dtype=error.dtype)
+        new = (scale(here[:, None, None], taps[:, :, None]), here * error[:, :, None], here)
+        return tf.nest.map_structure(tf.add, state, new)
+
+    def predict(self, state: Record, symbol: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return self._predict(state, symbol)
+
+
+def weighted_record(weights: np.ndarray) -> Callable[[Record, tf.Tensor], tuple[tf.Tensor, ...]]:
+    """Prediction by fixed ``weights [symbol, block, seen symbol, seen block]``."""
+
+    def predict(record: Record, symbol: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        taps, errors, _ = record
+        own = tf.gather(tf.constant(weights, tf.complex128), symbol)
+        predicted = tf.einsum("nsm,basml->banl", own, tf.cast(taps, own.dtype))
+        gains = tf.constant((abs(weights) ** 2).sum(-1).mean(1), errors.dtype)
+        return tf.cast(predicted, taps.dtype), tf.reduce_sum(tf.gather(gains, symbol) * errors, -1)
+
+    return predict

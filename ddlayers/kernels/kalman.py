@@ -1,0 +1,74 @@
+"""Independent Kalman filters, one for each antenna and channel component.
+
+All of it is in double precision: the arrays are small, and the covariance falls by ten orders
+of magnitude at high SNR. Arrays are ``[batch, row, column, antenna, component]``. The columns of
+a mean are its real and imaginary parts, since every matrix that acts on it is real.
+"""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+
+def _left(matrix: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """One ``matrix [batch, m, n]`` for all of an example's components."""
+    flat = tf.reshape(x, [-1, x.shape[1], x.shape[2:].num_elements()])
+    return tf.reshape(matrix @ flat, [-1, matrix.shape[1], *x.shape[2:]])
+
+
+def _transposed(x: tf.Tensor) -> tf.Tensor:
+    return tf.transpose(x, [0, 2, 1, 3, 4])
+
+
+def times(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """The matrix product for each component."""
+    return tf.reduce_sum(a[:, :, :, None] * b[:, None], 2)
+
+
+def identity(size: int) -> tf.Tensor:
+    """The unit matrix for each component."""
+    return tf.eye(size, dtype=tf.float64)[:, :, None, None]
+
+
+def trace(x: tf.Tensor) -> tf.Tensor:
+    """``[batch, antenna]``: summed over the diagonal and the components."""
+    return tf.reduce_sum(x * identity(x.shape[1]), [1, 2, 4])
+
+
+def shrinkage(covariance: tf.Tensor, information: tf.Tensor) -> tf.Tensor:
+    """``(I + information * covariance)^-1``, for ``information [batch, antenna]``."""
+    size = covariance.shape[1]
+    matrix = identity(size) + information[:, None, None, :, None] * covariance
+    rows = tf.concat([matrix, identity(size) + tf.zeros_like(matrix)], 2)
+    # Gauss-Jordan elimination; positive definite matrices need no pivoting.
+    for i in range(size):
+        pivot_row = rows[:, i : i + 1, 1:] / rows[:, i : i + 1, :1]
+        is_pivot = identity(size)[:, i : i + 1] > 0
+        rows = tf.where(is_pivot, pivot_row, rows[:, :, 1:] - rows[:, :, :1] * pivot_row)
+    return rows
+
+
+class Belief(NamedTuple):
+    """A Gaussian for each component."""
+
+    mean: tf.Tensor
+    covariance: tf.Tensor
+
+    def advance(self, transition: tf.Tensor, power: tf.Tensor) -> "Belief":
+        """One step of a stationary process of this ``power [batch, antenna, component]``."""
+        stationary = identity(transition.shape[1]) * power[:, None, None]
+        moved = _left(transition, _transposed(_left(transition, self.covariance - stationary)))
+        return Belief(_left(transition, self.mean), moved + stationary)
+
+    def read(self, readout: tf.Tensor) -> tuple["Belief", tf.Tensor]:
+        """The belief about ``readout @ state``, and the state's covariance with that."""
+        cross = _transposed(_left(readout, self.covariance))
+        return Belief(_left(readout, self.mean), _left(readout, cross)), cross
+
+    def update(
+        self, prior: "Belief", cross: tf.Tensor, pull: tf.Tensor, information: tf.Tensor
+    ) -> "Belief":
+        """Take in a measurement that moved ``prior.mean`` by ``prior.covariance @ pull``."""
+        gain = information[:, None, None, :, None] * shrinkage(prior.covariance, information)
+        covariance = self.covariance - times(times(cross, gain), _transposed(cross))
+        return Belief(self.mean + times(cross, pull), (covariance + _transposed(covariance)) / 2)

@@ -1,0 +1,66 @@
+"""Small elementwise helpers."""
+
+import tensorflow as tf
+
+#: The least noise power, relative to the signal's, that any solver works with.
+NOISE_FLOOR = 1e-9
+
+
+def abs2(x: tf.Tensor) -> tf.Tensor:
+    """Squared modulus, with a gradient at zero."""
+    return tf.math.real(x) ** 2 + tf.math.imag(x) ** 2
+
+
+def real_product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """The real part of ``conj(a) * b``."""
+    return tf.math.real(a) * tf.math.real(b) + tf.math.imag(a) * tf.math.imag(b)
+
+
+def scale(factor: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """A real factor times a real or complex tensor."""
+    if not x.dtype.is_complex:
+        return factor * x
+    return tf.complex(factor * tf.math.real(x), factor * tf.math.imag(x))
+
+
+def ratio(numerator: tf.Tensor, denominator: tf.Tensor, least: tf.Tensor = 1e-30) -> tf.Tensor:
+    """The quotient, or zero (with a zero gradient) where the denominator is under ``least``."""
+    vanishes = denominator <= least
+    quotient = numerator / tf.where(vanishes, tf.ones_like(denominator), denominator)
+    return tf.where(vanishes, tf.zeros_like(quotient), quotient)
+
+
+def pad_to(x: tf.Tensor, size: int) -> tf.Tensor:
+    """Append zeros to the last axis."""
+    return tf.pad(x, [[0, 0]] * (x.shape.rank - 1) + [[0, size - x.shape[-1]]])
+
+
+def combine(weights: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """Real ``weights [m, n]`` times ``x [..., n, k]``, for a small ``n``.
+
+    Written as a sum, which XLA fuses with its neighbours, unlike a matrix product.
+    """
+    return sum(scale(weights[:, i, None], x[..., i : i + 1, :]) for i in range(x.shape[-2]))
+
+
+def transform_rows(x: tf.Tensor, matrix: tf.Tensor, adjoint: bool = False) -> tf.Tensor:
+    """``x [..., n]`` times one matrix, as a single two-dimensional product."""
+    product = tf.matmul(tf.reshape(x, [-1, x.shape[-1]]), matrix, adjoint_b=adjoint)
+    return tf.reshape(product, [-1, *x.shape[1:-1], product.shape[-1]])
+
+
+def rms_or_one(x: tf.Tensor, axis: list[int]) -> tf.Tensor:
+    """Root mean square over ``axis`` (kept), or 1 where there is no signal to measure."""
+    power = tf.reduce_mean(abs2(x), axis, keepdims=True)
+    return tf.sqrt(tf.where(power <= 1e-36, tf.ones_like(power), power))
+
+
+def working_noise(noise: tf.Tensor) -> tf.Tensor:
+    """Noise relative to the signal, kept from zero. NaN stays NaN."""
+    return tf.where(noise < NOISE_FLOOR, tf.constant(NOISE_FLOOR, noise.dtype), noise)
+
+
+def after(x: tf.Tensor, earlier: tf.Tensor) -> tf.Tensor:
+    """``x``, made to wait for ``earlier`` of the same example: this chains independent FFTs."""
+    first = earlier[(slice(None), *[0] * (earlier.shape.rank - 1))]
+    return x + 0 * first[(slice(None), *[None] * (x.shape.rank - 1))]

@@ -1,0 +1,80 @@
+"""Decisions and LLRs for square QAM, one axis at a time.
+
+Sionna's demapper compares with all ``2^m`` points. Its Gray labels split by axis, so
+``2^(m/2)`` levels give the same LLRs in a small part of the memory.
+"""
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.mapping import qam
+
+
+class SquareQAM:
+    """Sionna's unit-power QAM with ``num_bits`` bits a symbol."""
+
+    def __init__(self, num_bits: int) -> None:
+        self.num_bits = num_bits
+        points = qam(num_bits, precision="double")
+        labels = (np.arange(len(points))[:, None] >> np.arange(num_bits)[::-1]) & 1
+        _, first = np.unique(points.real, return_index=True)
+        self.levels: list[float] = points.real[first].tolist()
+        #: ``[level, bit of the axis]``: even bits belong to the real axis, odd to the other.
+        self.labels = labels[first, ::2].astype(bool)
+
+    def nearest(self, z: tf.Tensor) -> tf.Tensor:
+        """Hard decisions. No gradient passes."""
+        low, spacing = self.levels[0], self.levels[1] - self.levels[0]
+
+        def slice_axis(part: tf.Tensor) -> tf.Tensor:
+            index = tf.round((tf.stop_gradient(part) - low) / spacing)
+            return low + spacing * tf.clip_by_value(index, 0, len(self.levels) - 1)
+
+        return tf.complex(slice_axis(tf.math.real(z)), slice_axis(tf.math.imag(z)))
+
+    def posterior(self, z: tf.Tensor, precision: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Mean and variance of a symbol seen as ``z`` in noise of variance ``1 / precision``."""
+        parts = tf.stack([tf.math.real(z), tf.math.imag(z)], -2)
+        precision = precision[..., None, :]
+        if self.num_bits == 2:
+            level = self.levels[1]
+            sign = tf.tanh(2 * level * parts * precision)
+            return self._join(level * sign, level**2 * (1 - sign**2))
+        return self._moments(self._logits(parts, precision))
+
+    def posterior_from_llr(self, llr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Mean and variance from bit LLRs, ``[batch, symbol * bit]``."""
+        bits = tf.reshape(llr, [-1, llr.shape[-1] // self.num_bits, self.num_bits // 2, 2])
+        labels = tf.constant(self.labels * 1.0, llr.dtype)
+        return self._moments(tf.einsum("lm,bsma->lbas", labels, bits))
+
+    def llr(self, z: tf.Tensor, precision: tf.Tensor) -> tf.Tensor:
+        """Exact ``log P(1) / P(0)``: ``[..., symbol]`` to ``[..., symbol * bit]``."""
+        parts = tf.stack([tf.math.real(z), tf.math.imag(z)], -1)
+        if self.num_bits == 2:
+            llr = -4 * self.levels[1] * parts * precision[..., None]
+        else:
+            logits = self._logits(parts, precision[..., None])
+
+            def evidence(chosen: np.ndarray) -> tf.Tensor:
+                return tf.reduce_logsumexp(tf.gather(logits, np.flatnonzero(chosen)), 0)
+
+            llr = tf.concat([evidence(bit) - evidence(~bit) for bit in self.labels.T], -1)
+        return tf.reshape(llr, [-1, *z.shape[1:-1], z.shape[-1] * self.num_bits])
+
+    def _column(self, like: tf.Tensor, rank: int) -> tf.Tensor:
+        return tf.constant(self.levels, like.dtype, [len(self.levels)] + [1] * rank)
+
+    def _logits(self, parts: tf.Tensor, precision: tf.Tensor) -> tf.Tensor:
+        return -((parts - self._column(parts, parts.shape.rank)) ** 2) * precision
+
+    def _moments(self, logits: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        levels = self._column(logits, logits.shape.rank - 1)
+        weights = tf.exp(logits - tf.stop_gradient(tf.reduce_max(logits, 0)))
+        total = tf.reduce_sum(weights, 0)
+        mean = tf.reduce_sum(weights * levels, 0) / total
+        return self._join(mean, tf.reduce_sum(weights * (levels - mean) ** 2, 0) / total)
+
+    @staticmethod
+    def _join(mean: tf.Tensor, variance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        joined = tf.complex(mean[..., 0, :], mean[..., 1, :])
+        return joined, variance[..., 0, :] + variance[..., 1, :]

@@ -1,0 +1,217 @@
+"""Channel prediction by the basis expansion model."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy.ofdm import ResourceGrid
+
+from ..kernels import bem
+from ..kernels.bases import band_gram
+from ..kernels.forecasts import Forecast, RecordForecast, RidgeForecast, add_all, weighted_record
+from ..kernels.loops import scan_symbols
+from ..kernels.numerics import ratio, rms_or_one, scale
+from . import checks
+from .base import Layer, register
+from .frame import (
+    Frame,
+    block_tap_outputs,
+    check_block_taps,
+    check_error_variance,
+    merge_antennas,
+    total_error,
+)
+
+MAX_BASIS_ORDER = 2048
+MAX_PSEUDO_INVERSE_SYMBOLS = 700
+
+
+@register
+class BEMPredictor(Layer):
+    r"""Fits complex exponentials to the estimated taps, and evaluates them on every symbol.
+
+    .. math::
+        \hat{\mathbf A} = \hat{\boldsymbol{\mathcal H}} \boldsymbol\Lambda^{-1} \boldsymbol\Phi^H
+        (\boldsymbol\Phi \boldsymbol\Lambda^{-1} \boldsymbol\Phi^H + (Q + 1) \mathbf I)^{-1},
+        \qquad \boldsymbol{\mathcal H} = \hat{\mathbf A} \boldsymbol\Phi_{\mathrm{Full}}
+
+    Each block is dated at its centre. The diagonal :math:`\boldsymbol\Lambda` holds each
+    estimate's error over the channel's power, times ``regularization``. The weights
+    ``doppler_grid`` (in units of ``max_doppler``) and ``log_regularization`` can be trained.
+
+    Parameters
+    ----------
+    rg
+        A Sionna grid whose pilot symbols carry no data.
+    max_doppler
+        In Hz. Err upward.
+    basis_order
+        The paper's :math:`Q`: the basis has :math:`Q + 1` Dopplers. ``None`` takes one whose
+        period is well past the frame's length.
+    regularization
+        A factor on the ridge that the noise calls for.
+    pseudo_inverse
+        Use the paper's literal :math:`\boldsymbol\Phi^\dagger`, which amplifies noise badly. The
+        layer then has no weights.
+    num_blocks
+        Blocks a symbol in the output. ``None`` takes the input's.
+    precision
+        ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
+
+    Input
+    -----
+    h : [batch, num_rx, num_rx_ant, num_tx, num_streams, symbols, num_blocks, l_tot], complex
+        Block taps on the pilot symbols; with ``observed``, on every symbol.
+    err_var : scalar, or broadcastable to ``h``
+        The error variance of each tap.
+    observed : [batch, num_ofdm_symbols], optional
+        1 on the symbols where ``h`` holds an estimate, 0 elsewhere.
+
+    Output
+    ------
+    h : [batch, num_rx, num_rx_ant, num_tx, num_streams, num_ofdm_symbols, num_blocks, l_tot]
+        Block taps on every symbol.
+    err_var : like ``h``, real
+        A symbol's error variance, shared evenly among its taps.
+    """
+
+    _compile_eager_calls = True
+
+    def __init__(
+        self,
+        rg: ResourceGrid,
+        max_doppler: float,
+        *,
+        basis_order: int | None = None,
+        regularization: float = 1.0,
+        pseudo_inverse: bool = False,
+        num_blocks: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self._frame = frame = Frame(rg)
+        frame.require_pilots()
+        self.rg = rg
+        self.num_blocks = num_blocks if num_blocks is None else frame.block_count(num_blocks)
+        self.max_doppler = checks.doppler(max_doppler, frame.subcarrier_spacing, 4)
+        self.basis_order = self._checked_order(basis_order)
+        self.regularization = checks.non_negative("regularization", regularization)
+        self.pseudo_inverse = checks.flag("pseudo_inverse", pseudo_inverse)
+        self._grid = np.linspace(-1, 1, self.basis_order + 1) if self.basis_order else np.zeros(1)
+        if self.pseudo_inverse:
+            if frame.num_symbols > MAX_PSEUDO_INVERSE_SYMBOLS:
+                raise ValueError(
+                    f"pseudo_inverse=True is limited to {MAX_PSEUDO_INVERSE_SYMBOLS} symbols, and "
+                    f"the grid has {frame.num_symbols}. Use the regularised default."
+                )
+            return
+        if not self.regularization:
+            raise ValueError("regularization=0 leaves no ridge. For that, pass pseudo_inverse=True.")
+        self.doppler_grid = self._weight("doppler_grid", self._grid)
+        self.log_regularization = self._weight("log_regularization", np.log(self.regularization))
+
+    def _weight(self, name: str, value: np.ndarray) -> keras.Variable:
+        def initializer(shape: tuple[int, ...], dtype: str) -> tf.Tensor:
+            return tf.constant(value, dtype, shape)
+
+        return self.add_weight(shape=value.shape, initializer=initializer, name=name)
+
+    def _checked_order(self, basis_order: int | None) -> int:
+        duration = self._frame.num_samples / self._frame.sample_rate
+        if basis_order is None:
+            basis_order = bem.default_basis_order(self.max_doppler, duration)
+            if basis_order > MAX_BASIS_ORDER:
+                raise ValueError(
+                    f"max_doppler={self.max_doppler:g} Hz over {duration * 1e3:.1f} ms needs "
+                    f"basis_order={basis_order}, past the limit of {MAX_BASIS_ORDER}. Use a shorter "
+                    "frame, or TrackingDetector."
+                )
+        basis_order = checks.integer("basis_order", basis_order, 0, MAX_BASIS_ORDER)
+        if basis_order < 2 * self.max_doppler * duration:
+            checks.warn(
+                f"basis_order={basis_order} (Q) is too small for the frame: the basis repeats "
+                f"after {basis_order / (2e-3 * self.max_doppler):.2f} ms, and the frame lasts "
+                f"{duration * 1e3:.2f} ms. Pass None, or "
+                f"{bem.default_basis_order(self.max_doppler, duration)}."
+            )
+        return basis_order
+
+    def call(
+        self, h: tf.Tensor, err_var: tf.Tensor, observed: tf.Tensor | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        return self._run(h, err_var, observed)
+
+    def _check(self, h: Any, err_var: Any, observed: Any) -> None:
+        frame = self._frame
+        num_symbols = len(frame.pilot_symbols) if observed is None else frame.num_symbols
+        check_block_taps("h", h, num_symbols, None)
+        frame.block_count(h.shape[-2])
+        frame.require_room(h.shape[-1])
+        check_error_variance(err_var, h)
+        if observed is None:
+            return
+        if self.pseudo_inverse:
+            raise ValueError(
+                "observed cannot be used with pseudo_inverse=True, which is factored in advance "
+                "for the pilot symbols. Use the regularised default."
+            )
+        if checks.static_shape("observed", observed)[1:] != [num_symbols]:
+            raise ValueError(
+                f"observed has shape {list(observed.shape)}. Pass [batch, {num_symbols}]: one "
+                "flag for each symbol."
+            )
+
+    def _compute(
+        self, h: tf.Tensor, err_var: tf.Tensor, observed: tf.Tensor | None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        frame = self._frame
+        taps, error = merge_antennas(h, 3), total_error(err_var, h)
+        symbols, seen = frame.pilot_symbols, tf.ones_like(error)
+        if observed is not None:
+            symbols, seen = np.arange(frame.num_symbols), seen * observed[:, None]
+            taps = tf.where(seen[..., None, None] > 0, taps, tf.zeros_like(taps))
+        level = rms_or_one(taps, [2, 3, 4])
+        taps, error = scale(1 / level, taps), error / level[..., 0, 0] ** 2
+        forecast = self._forecast(taps, error, seen, [])
+        state = add_all(forecast, symbols, taps, tf.where(seen > 0, error, bem.UNSEEN))
+
+        def step(symbol: tf.Tensor, _: tuple[()]) -> tuple[tuple[()], dict[str, tf.Tensor]]:
+            return (), dict(zip(("taps", "error"), forecast.predict(state, symbol), strict=True))
+
+        like = tf.repeat(taps[:, :, 0, :1], self.num_blocks or h.shape[-2], 2)
+        _, results = scan_symbols(step, (), frame.num_symbols, {"taps": like, "error": error[..., 0]})
+        return block_tap_outputs(results["taps"], results["error"], level[:, :, 0, 0, 0], h)
+
+    def _phi(self, grid: tf.Tensor, num_blocks: int) -> tf.Tensor:
+        times = self._frame.block_samples(num_blocks) / self._frame.sample_rate
+        return bem.exponentials(self.max_doppler * tf.cast(grid, tf.float64), tf.constant(times))
+
+    def _forecast(
+        self, taps: tf.Tensor, error: tf.Tensor, seen: tf.Tensor, order: Any
+    ) -> Forecast:
+        """The predictor as a recursion, for first estimates along axis 2, then those of ``order``."""
+        frame = self._frame
+        num_blocks, num_taps = taps.shape[-2:]
+        counts = (num_blocks, self.num_blocks or num_blocks)
+        if self.pseudo_inverse:
+            known = np.zeros((frame.num_symbols, frame.num_symbols), bool)
+            known[:, frame.pilot_symbols] = True
+            for index, symbol in enumerate(order):
+                known[symbol, order[:index]] = True
+            with tf.init_scope():
+                seen_phi, wanted_phi = (self._phi(self._grid, n).numpy() for n in counts)
+            weights = bem.pseudo_inverse_weights(seen_phi, wanted_phi, known)
+            return RecordForecast(weighted_record(weights), taps[:, :, 0], frame.num_symbols)
+
+        def mean(x: tf.Tensor) -> tf.Tensor:
+            return ratio(tf.reduce_sum(seen * x, 2), tf.reduce_sum(seen, 2))
+
+        in_band = bem.in_band_power(taps, band_gram(frame.occupied * 1.0, num_taps))
+        power = bem.channel_power(mean(tf.reduce_mean(in_band, -1)), mean(error))
+        cycles = self.max_doppler / frame.subcarrier_spacing / num_blocks
+        model_error = bem.block_model_error(cycles, num_taps * num_blocks / frame.fft_size)
+        seen_phi, wanted_phi = (self._phi(self.doppler_grid.value, n) for n in counts)
+        regularization = tf.exp(self.log_regularization.value)
+        return RidgeForecast(seen_phi, wanted_phi, power, num_taps, model_error, regularization)

@@ -1,0 +1,106 @@
+"""Sionna's TDL and CDL models to and from plain JSON.
+
+They keep no record of their arguments, so those are read back from their attributes.
+"""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import SPEED_OF_LIGHT, config
+from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray
+
+_PROFILES = ("A", "B", "C", "D", "E")
+_FIXED_SPREADS = {"A30": 30e-9, "B100": 100e-9, "C300": 300e-9}
+_MOTION = ("delay_spread", "carrier_frequency", "min_speed", "max_speed")
+_CORRELATIONS = ("spatial_corr_mat", "rx_corr_mat", "tx_corr_mat")
+_ARRAY_ARGUMENTS = (
+    *("num_rows_per_panel", "num_cols_per_panel", "num_rows", "num_cols"),
+    *("polarization", "polarization_type", "panel_vertical_spacing", "panel_horizontal_spacing"),
+    *("element_vertical_spacing", "element_horizontal_spacing", "precision"),
+)
+
+
+def highest_doppler(model: Any) -> float:
+    """In Hz, for a TDL or CDL; zero for a model that does not tell."""
+    if not isinstance(model, TDL | CDL):
+        return 0.0
+    with tf.init_scope():
+        return float(model._max_speed) * float(model._carrier_frequency) / SPEED_OF_LIGHT
+
+
+def gain_shape(model: Any) -> list[int]:
+    """``[num_rx, num_rx_ant, num_tx, num_tx_ant, num_paths]``, from a draw that leaves no trace."""
+    with tf.init_scope():
+        state = config.tf_rng.state.numpy()
+        gains, _ = model(1, 1, 1.0)
+        config.tf_rng.reset(state)
+    return list(gains.shape[1:6])
+
+
+def _read(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: np.asarray(getattr(source, f"_{name}")).tolist() for name in names}
+
+
+def _array_to_config(array: PanelArray) -> dict[str, Any]:
+    return _read(array, _ARRAY_ARGUMENTS) | {
+        "antenna_pattern": array.ant_pol1._pattern,
+        "carrier_frequency": SPEED_OF_LIGHT / float(array._lambda_0),
+    }
+
+
+def _tdl_arguments(model: TDL) -> dict[str, Any]:
+    names = ("num_sinusoids", "los_angle_of_arrival", "num_rx_ant", "num_tx_ant")
+    arguments = _read(model, names)
+    for name in _CORRELATIONS:
+        root = getattr(model, f"_{name}_sqrt", None)
+        if root is not None:
+            root = root.numpy().reshape(root.shape[-2:]).astype(complex)
+            matrix = root @ root.conj().T
+            arguments[name] = [matrix.real.tolist(), matrix.imag.tolist()]
+    return arguments
+
+
+def _cdl_arguments(model: CDL) -> dict[str, Any]:
+    arguments: dict[str, Any] = {"direction": model._direction}
+    ends = ("ut", "bs") if model._direction == "uplink" else ("bs", "ut")
+    for end, side in zip(ends, ("tx", "rx"), strict=True):
+        arguments[f"{end}_array"] = _array_to_config(getattr(model, f"_{side}_array"))
+        arguments[f"{end}_orientation"] = np.asarray(getattr(model, f"_{side}_orientation")).tolist()
+    return arguments
+
+
+def model_to_config(model: Any) -> dict[str, Any]:
+    """The class and arguments of a TDL or CDL."""
+    if type(model) in (TDL, CDL):
+        own = _tdl_arguments(model) if type(model) is TDL else _cdl_arguments(model)
+        common = _read(model, (*_MOTION, "precision"))
+        fixed = type(model) is TDL and not model._scale_delays
+        for profile in _FIXED_SPREADS if fixed else _PROFILES:
+            stored = {"class": type(model).__name__, "model": profile, **common, **own}
+            if np.array_equal(model_from_config(stored)._delays, model._delays):
+                return stored
+    raise TypeError(
+        f"The channel model, a {type(model).__name__}, cannot be saved: only Sionna's TDL and CDL "
+        "with their standard profiles can. Save the receiver as a model of its own, and make the "
+        "channel in code."
+    )
+
+
+def model_from_config(stored: dict[str, Any]) -> TDL | CDL:
+    """The inverse of :func:`model_to_config`."""
+    arguments = dict(stored)
+    kind = arguments.pop("class")
+    if kind == "TDL":
+        for name in arguments.keys() & _CORRELATIONS:
+            real, imaginary = np.array(arguments[name])
+            arguments[name] = real + 1j * imaginary
+        arguments["delay_spread"] = _FIXED_SPREADS.get(stored["model"], stored["delay_spread"])
+        return TDL(**arguments)
+    if kind != "CDL":
+        raise ValueError(f"The stored channel model {kind!r} is unknown. Upgrade ddlayers.")
+    dtype = tf.float32 if stored["precision"] == "single" else tf.float64
+    for end in ("ut", "bs"):
+        arguments[f"{end}_array"] = PanelArray(**arguments[f"{end}_array"])
+        arguments[f"{end}_orientation"] = tf.constant(arguments[f"{end}_orientation"], dtype)
+    return CDL(**arguments)

@@ -1,0 +1,132 @@
+"""Linear MMSE equalisation that accounts for inter-carrier interference."""
+
+from typing import Any
+
+import tensorflow as tf
+from sionna.phy.ofdm import ResourceGrid
+
+from ..kernels.equalization import equalize
+from ..kernels.loops import scan_symbols
+from ..kernels.numerics import scale, working_noise
+from ..kernels.operator import SymbolChannel
+from . import checks
+from .base import Layer, register
+from .frame import (
+    Frame,
+    check_block_taps,
+    check_error_variance,
+    demodulator_ramp,
+    merge_antennas,
+    noise_per_antenna,
+    received_samples,
+    require_noise,
+    signal_level,
+    stream_axes,
+    total_error,
+)
+
+
+@register
+class ICIEqualizer(Layer):
+    r"""Equalises each data symbol with its full time-varying channel.
+
+    .. math::
+        \tilde{\mathbf x} = (\mathbf H^H \mathbf H + \sigma^2 \mathbf I)^{-1} \mathbf H^H \mathbf y,
+        \qquad \hat x_k = (1 + n_k)\, \tilde x_k
+
+    :math:`\mathbf H` is never formed. :math:`\sigma^2` is ``no`` plus the channel's error. The
+    effective noise :math:`n_k`, which also removes the bias, is exact for a static channel and a
+    close approximation otherwise; ``x_hat / (1 + no_eff)`` is always the MMSE solution.
+
+    Parameters
+    ----------
+    rg
+        A Sionna grid whose pilot symbols carry no data.
+    l_min, l_max
+        The first and last lag of the channel, in samples.
+    num_iterations
+        Conjugate-gradient steps.
+    precision
+        ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
+
+    Input
+    -----
+    y : [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size], complex
+        From Sionna's ``OFDMDemodulator``.
+    h : [batch, num_rx, num_rx_ant, num_tx, num_streams, num_ofdm_symbols, num_blocks, l_tot]
+        Block taps.
+    err_var : scalar, or broadcastable to ``h``
+        The error variance of each tap.
+    no : scalar, or the leading axes of [batch, num_rx, num_rx_ant]
+        Noise variance.
+
+    Output
+    ------
+    x_hat : [batch, num_tx, num_streams, num_data_symbols], complex
+        Unbiased estimates.
+    no_eff : like ``x_hat``, real
+        Their error variance, for Sionna's ``Demapper``.
+    """
+
+    _compile_eager_calls = True
+
+    def __init__(
+        self,
+        rg: ResourceGrid,
+        l_min: int,
+        l_max: int,
+        *,
+        num_iterations: int = 64,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self._frame = Frame(rg)
+        self._frame.require_data()
+        self.rg = rg
+        self.l_min, self.l_max = checks.lags(l_min, l_max)
+        self._frame.require_room(self.l_max - self.l_min + 1)
+        self.num_iterations = checks.iterations("num_iterations", num_iterations)
+        self._ramp = demodulator_ramp(self._frame.fft_size, self.l_min)
+        self._frame.warn_of_short_prefix(self.l_min, self.l_max)
+
+    def call(
+        self, y: tf.Tensor, h: tf.Tensor, err_var: tf.Tensor, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        return self._run(y, h, err_var, no)
+
+    def _check(self, y: Any, h: Any, err_var: Any, no: Any) -> None:
+        require_noise(no, self)
+        self._frame.check_received(y, no, self._frame.num_symbols)
+        check_block_taps("h", h, self._frame.num_symbols, self.l_max - self.l_min + 1)
+        checks.block_count(h.shape[-2], self._frame.fft_size)
+        checks.same_batch("h", h, y)
+        if tuple(h.shape[1:3]) != tuple(y.shape[1:3]):
+            raise ValueError(
+                f"h has {list(h.shape[1:3])} receivers and antennas, but y has "
+                f"{list(y.shape[1:3])}. Pass the channel of the same link."
+            )
+        check_error_variance(err_var, h)
+
+    def _compute(
+        self, y: tf.Tensor, h: tf.Tensor, err_var: tf.Tensor, no: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        frame = self._frame
+        level = signal_level(y)
+        samples = scale(1 / level[..., None, None], received_samples(y, self._ramp))
+        taps = scale(1 / level[..., None, None, None], merge_antennas(h, 3))
+        noise = noise_per_antenna(no, y)[..., None] + total_error(err_var, h)
+        noise = working_noise(noise / level[..., None] ** 2)
+        occupied = tf.constant(frame.occupied * 1.0, self.rdtype)
+
+        def step(index: tf.Tensor, _: tuple[()]) -> tuple[tuple[()], dict[str, tf.Tensor]]:
+            symbol = tf.gather(frame.data_symbols, index)
+            on_symbol = [tf.gather(x, symbol, axis=2) for x in (taps, samples, noise)]
+            channel = SymbolChannel.from_blocks(on_symbol[0], frame.fft_size)
+            return (), equalize(channel, *on_symbol[1:], occupied, self.num_iterations)._asdict()
+
+        row = samples[:, 0, 0]
+        outputs = {"symbols": row, "precision": tf.math.real(row)}
+        _, results = scan_symbols(step, (), len(frame.data_symbols), outputs)
+        x_hat, precision = (stream_axes(frame.data_elements(results[name])) for name in outputs)
+        return x_hat, 1 / precision

@@ -1,0 +1,226 @@
+"""The paper's receiver as one layer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy.ofdm import ResourceGrid
+
+from ..kernels.forecasts import Forecast, Record, RecordForecast, add_all
+from ..kernels.numerics import scale
+from ..kernels.sequential import detect_sequentially, nearest_first
+from . import checks
+from .base import register
+from .bem_predictor import BEMPredictor
+from .detector import Detector, same_shape, sublayer
+from .frame import (
+    block_tap_outputs,
+    merge_antennas,
+    noise_per_antenna,
+    received_samples,
+    require_noise,
+    signal_level,
+    total_error,
+)
+from .pilots import PilotEstimator
+
+
+@register
+class SequentialDetector(Detector):
+    """The paper's Algorithm 1: predict, equalise, decide, and use the decisions as pilots.
+
+    It does the work of :class:`DDLSChannelEstimator`, :class:`BEMPredictor`,
+    :class:`ICIEqualizer` and a demapper, one data symbol after another.
+
+    Parameters
+    ----------
+    rg
+        A Sionna grid whose pilot symbols carry no data.
+    l_min, l_max
+        The first and last lag of the channel, in samples.
+    max_doppler
+        In Hz. Err upward.
+    num_bits_per_symbol
+        2, 4, 6 or 8: Sionna's 4- to 256-QAM.
+    data_aided
+        ``False`` predicts from the pilots alone: the paper's BEM-only receiver.
+    order
+        Every data symbol's index in the grid, in the order of detection. ``None`` takes those
+        nearest to the pilots first, and the earlier of two.
+    num_blocks
+        As for :class:`DDLSChannelEstimator`.
+    basis_order, regularization, pseudo_inverse
+        As for :class:`BEMPredictor`.
+    predictor
+        A Keras layer in place of the ``BEMPredictor`` that those three describe. Before each
+        symbol it is called as a ``BEMPredictor`` is, with ``(h, err_var, observed)`` scaled to
+        about unit power, and returns ``(h, err_var)``.
+    demapper
+        A Keras layer from ``(x_hat, no_eff)`` to the LLRs that are returned. The virtual pilots
+        stay the nearest points.
+    num_iterations
+        Conjugate-gradient steps of the equaliser; the LS takes a quarter as many. ``None``
+        chooses from the Doppler and the modulation.
+    return_details
+        Also return a dictionary of intermediate results.
+    precision
+        ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
+
+    Input
+    -----
+    y : [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size], complex
+        From Sionna's ``OFDMDemodulator``. All receivers' antennas are combined.
+    no : scalar, or the leading axes of [batch, num_rx, num_rx_ant]
+        Noise variance.
+
+    Output
+    ------
+    llr : [batch, num_tx, num_streams, num_data_symbols * num_bits_per_symbol], real
+        ``log P(1) / P(0)``.
+    details : dict, with ``return_details``
+        ``h`` and ``err_var``: the block taps that each data symbol was detected with, and the LS
+        estimate on pilot symbols. ``x_hat`` and ``no_eff``: as from :class:`ICIEqualizer`.
+        ``order``: ``[batch, data symbols]``, the attribute :attr:`order` for each example.
+    """
+
+    def __init__(
+        self,
+        rg: ResourceGrid,
+        l_min: int,
+        l_max: int,
+        max_doppler: float,
+        num_bits_per_symbol: int,
+        data_aided: bool = True,
+        *,
+        order: Sequence[int] | None = None,
+        num_blocks: int | None = None,
+        basis_order: int | None = None,
+        regularization: float = 1.0,
+        pseudo_inverse: bool = False,
+        predictor: keras.layers.Layer | None = None,
+        demapper: keras.layers.Layer | None = None,
+        num_iterations: int | None = None,
+        return_details: bool = False,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self._set_up(rg, l_min, l_max, num_bits_per_symbol, demapper, return_details)
+        if max_doppler is None:
+            raise TypeError(
+                "max_doppler=None, but SequentialDetector needs the Doppler in Hz. Pass it, or use "
+                "TrackingDetector, which estimates it."
+            )
+        self.max_doppler = checks.non_negative("max_doppler", max_doppler)
+        self.data_aided = checks.flag("data_aided", data_aided)
+        self._pilots = PilotEstimator(self._frame, self.l_min, self.l_max, num_blocks)
+        self.num_blocks = self._pilots.num_blocks
+        #: The data symbols, in the order of detection.
+        self.order = self._checked_order(order)
+        settings: dict[str, Any] = {
+            "basis_order": basis_order,
+            "regularization": regularization,
+            "pseudo_inverse": pseudo_inverse,
+        }
+        self._own_predictor = predictor is None
+        if predictor is None:
+            predictor = BEMPredictor(
+                rg, max_doppler, precision=self.precision, name="predictor", **settings
+            )
+            settings = {name: getattr(predictor, name) for name in settings}
+        elif tuple(settings.values()) != (None, 1.0, False):
+            raise ValueError(
+                f"{settings} would be ignored, since a predictor is given. Set them on that layer."
+            )
+        self.basis_order, self.regularization, self.pseudo_inverse = settings.values()
+        self.predictor: Any = sublayer("predictor", predictor)
+        if num_iterations is None:
+            spread = min(self.max_doppler / self._frame.subcarrier_spacing, 0.5)
+            num_iterations = 4 + round(40 * spread * self.num_bits_per_symbol)
+        self.num_iterations = checks.iterations("num_iterations", num_iterations)
+
+    def _checked_order(self, order: Sequence[int] | None) -> tuple[int, ...]:
+        frame = self._frame
+        if order is None:
+            return tuple(nearest_first(frame.data_symbols, frame.pilot_symbols).tolist())
+        listed = [checks.integer("order entry", n, 0, frame.num_symbols - 1) for n in order]
+        counts = np.bincount(listed, minlength=frame.num_symbols)
+        for symbol in np.flatnonzero(counts != frame.is_data):
+            kind = "a data" if frame.is_data[symbol] else "not a data"
+            raise ValueError(
+                f"order lists symbol {symbol}, which is {kind} symbol, {counts[symbol]} times. "
+                "List each data symbol once, by its index in the grid."
+            )
+        return tuple(listed)
+
+    def _encode(self, name: str) -> Any:
+        if name == "predictor" and self._own_predictor:
+            return None
+        return list(self.order) if name == "order" else super()._encode(name)
+
+    def call(self, y: tf.Tensor, no: tf.Tensor) -> Any:
+        return self._run(y, no)
+
+    def _check(self, y: Any, no: Any) -> None:
+        require_noise(no, self)
+        self._frame.check_received(y, no, self._frame.num_symbols)
+
+    def _compute(self, y: tf.Tensor, no: tf.Tensor) -> Any:
+        frame, order = self._frame, np.array(self.order)
+        level = signal_level(y)
+        samples = scale(1 / level[..., None, None], received_samples(y, self._ramp))
+        noise = noise_per_antenna(no, y) / level**2
+        taps = self._pilots.estimate(samples, noise)
+        error = noise[..., None] * self._pilots.noise_gain.sum(-1).mean(-1)
+        forecast = self._forecast(taps, error, y)
+        results = detect_sequentially(
+            samples,
+            noise,
+            order,
+            forecast,
+            add_all(forecast, frame.pilot_symbols, taps, error),
+            self._pilots.regression,
+            self._qam,
+            frame.occupied,
+            self.num_iterations,
+            max(self.num_iterations // 4, 2) if self.data_aided else 0,
+            self.return_details,
+        )
+        in_time = np.argsort(order)
+        outputs = self._demap(
+            *(tf.gather(results[name], in_time, axis=1) for name in ("symbols", "precision"))
+        )
+        if self.return_details:
+            # Symbols with neither pilots nor data take the row of zeros at the end.
+            rows = np.full(frame.num_symbols, len(order) + len(frame.pilot_symbols))
+            rows[np.r_[order, frame.pilot_symbols]] = np.arange(rows[0])
+
+            def on_every_symbol(name: str, on_pilots: tf.Tensor) -> tf.Tensor:
+                on_pilots = tf.experimental.numpy.swapaxes(on_pilots, 1, 2)
+                parts = [results[name], on_pilots, tf.zeros_like(on_pilots[:, :1])]
+                return tf.gather(tf.concat(parts, 1), rows, axis=1)
+
+            outputs["h"], outputs["err_var"] = block_tap_outputs(
+                on_every_symbol("taps", taps), on_every_symbol("error", error), level, y
+            )
+            outputs["order"] = tf.zeros_like(level[:, :1], tf.int32) + order.astype(np.int32)
+        return self._outputs(outputs)
+
+    def _forecast(self, taps: tf.Tensor, error: tf.Tensor, y: tf.Tensor) -> Forecast:
+        predictor = self.predictor
+        if type(predictor) is BEMPredictor and predictor.num_blocks in (None, self.num_blocks):
+            self._frame.require_same(predictor._frame, "predictor")
+            order = list(self.order) if self.data_aided else []
+            return predictor._forecast(taps, error, tf.ones_like(error), order)
+
+        def predict(record: Record, symbol: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            seen_taps, seen_error = (tf.experimental.numpy.swapaxes(x, 1, 2) for x in record[:2])
+            h, err_var = block_tap_outputs(seen_taps, seen_error, tf.ones_like(error[..., 0]), y)
+            new_h, new_var = predictor(h, err_var, tf.ones_like(error[:, 0, :1]) * record[2])
+            new_h = tf.cast(same_shape("The predictor's h", new_h, h), self.cdtype)
+            on_all = (merge_antennas(new_h, 3), total_error(tf.cast(new_var, self.rdtype), new_h))
+            return tf.gather(on_all[0], symbol, axis=2), tf.gather(on_all[1], symbol, axis=2)
+
+        return RecordForecast(predict, taps[:, :, 0], self._frame.num_symbols)
