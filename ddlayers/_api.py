@@ -9,6 +9,8 @@ from .layers.ici_equalizer import ICIEqualizer
 from .layers.ls_estimator import DDLSChannelEstimator, FDLSChannelEstimator
 from .layers.mapper import SRSResourceGridMapper
 from .layers.sequential_detector import SequentialDetector
+from .layers.tracking_detector import TrackingDetector
+from .sim.link import Frames, Link, doppler_from_speed
 from .srs import SRSConfig, SRSResourceGrid, nr_srs
 
 __all__ = [
@@ -17,14 +19,18 @@ __all__ = [
     "DDTransform",
     "DoublySelectiveChannel",
     "FDLSChannelEstimator",
+    "Frames",
     "ICIEqualizer",
     "InverseDDTransform",
+    "Link",
     "ModelWarning",
     "SRSConfig",
     "SRSResourceGrid",
     "SRSResourceGridMapper",
     "SequentialDetector",
+    "TrackingDetector",
     "blocks_to_ofdm_channel",
     "blocks_to_time_channel",
+    "doppler_from_speed",
     "nr_srs",
 ]

@@ -96,7 +96,7 @@ def test_srs_slots(arguments, slots):
         ({"num_slots": 10**12}, ValueError, "the limit"),
         ({"num_slots": 10_000}, ValueError, "above the limit"),
         ({"fft_size": 2**20}, ValueError, "fft_size=1048576"),
-        ({"fft_size": 64}, ValueError, "length 16"),
+        ({"fft_size": 16, "cyclic_prefix_length": 4}, ValueError, "length 4"),
         ({"num_slots": 1, "srs_slots": (0, 1)}, ValueError, "srs_slots entry=1 .* num_slots=1"),
         ({"srs_slots": ()}, ValueError, "no pilots"),
         ({"srs_slots": (1, 1)}, ValueError, "twice"),

@@ -23,7 +23,9 @@ def test_groups_are_distinct_with_unit_modulus_and_low_papr(length):
     assert 10 * np.log10((power.max(1) / power.mean(1)).max()) < 7
 
 
-@pytest.mark.parametrize(("length", "prime"), [(36, 31), (37, 31), (256, 251), (1632, 1627)])
+@pytest.mark.parametrize(
+    ("length", "prime"), [(16, 13), (32, 31), (36, 31), (37, 31), (256, 251), (1632, 1627)]
+)
 def test_long_sequence_is_a_cyclically_extended_zadoff_chu(length, prime):
     sequence = base_sequence(length, 29, 0)
     np.testing.assert_array_equal(sequence[prime:], sequence[: length - prime])
@@ -96,7 +98,7 @@ def test_whole_carrier_equals_the_table_row_of_that_width():
     [
         (SRSConfig(c_srs=14, n_shift=1), {"n_size_grid": 52}, "blocks 1 to 52, .* has 52"),
         (SRSConfig(c_srs=14, b_srs=1, period=2, offset=1), {}, "does not fit the carrier"),
-        (SRSConfig(), {"n_size_grid": 5}, "length 15"),
+        (SRSConfig(), {"n_size_grid": 1}, "length 3"),
         (SRSConfig(), {"subcarrier_spacing": 60, "cyclic_prefix": "extended"}, "12 symbols"),
     ],
 )

@@ -16,6 +16,17 @@ from .bases import time_shapes
 NUM_TAYLOR_TERMS = 14
 #: The leak that best stands in for the orders left out.
 LEAK = 0.5
+MAX_TERMS = 6
+
+
+def terms_needed(angle: float, tolerance: float) -> int:
+    """Polynomial terms that leave under ``tolerance`` of the power of a symbol of this angle."""
+
+    def power(term: int) -> float:
+        odd_factorial = math.prod(range(1, 2 * term + 2, 2))
+        return 0.35 * (2 * term + 1) * ((angle / 2) ** term / odd_factorial) ** 2
+
+    return next((term for term in range(2, MAX_TERMS) if power(term) < tolerance), MAX_TERMS)
 
 
 class DopplerModel:
@@ -40,7 +51,7 @@ class DopplerModel:
         )
 
     def transition(self, angle: tf.Tensor) -> tf.Tensor:
-        """``[batch, state, state]``: takes the state forward by ``angle``, which is not negative."""
+        """``[batch, state, state]``: takes the state forward by a positive ``angle``."""
         decay, turn = tf.exp(angle[:, None] * self._rates.real), angle[:, None] * self._rates.imag
         weights = tf.concat([decay * tf.cos(turn), -decay * tf.sin(turn)], 1)
         flat = tf.matmul(weights, np.concatenate([self._modes.real, self._modes.imag]))

@@ -14,6 +14,8 @@ from .operator import SymbolChannel
 NUM_NODES = 6
 #: The least precision of an estimate, so that a dead subcarrier has a finite variance.
 LEAST_PRECISION = 1e-9
+#: The share of a symbol's old prior that an update keeps.
+PRIOR_INERTIA = 0.1
 
 
 class Equalized(NamedTuple):
@@ -90,20 +92,40 @@ def _neighbours(variance: tf.Tensor) -> tf.Tensor:
     return near + (1 - sum(shares.values())) * tf.reduce_mean(variance, -1, keepdims=True)
 
 
+class Priors(NamedTuple):
+    """A Gaussian for each subcarrier's symbol, ``[batch, subcarrier]``."""
+
+    mean: tf.Tensor
+    variance: tf.Tensor
+
+    def refine(self, equalized: Equalized, mean: tf.Tensor, variance: tf.Tensor) -> "Priors":
+        """Expectation propagation, towards the prior that gives this posterior mean and variance.
+
+        The bounds keep a sure symbol from freezing, and a doubtful one from running away.
+        """
+        seen = equalized.precision
+        precision = tf.maximum(1 / tf.maximum(variance, 0.01 / seen) - seen, 1 + 0.3 * seen)
+        target = mean + scale(seen / precision, mean - equalized.symbols)
+        return Priors(
+            target + scale(PRIOR_INERTIA, self.mean - target),
+            1 / precision + PRIOR_INERTIA * (self.variance - 1 / precision),
+        )
+
+
 def equalize_with_priors(
     channel: SymbolChannel,
     residual: tf.Tensor,
     noise: tf.Tensor,
     occupied: tf.Tensor,
     start: tf.Tensor,
-    mean: tf.Tensor,
-    variance: tf.Tensor,
+    priors: Priors,
     num_steps: int,
 ) -> Equalized:
     """MMSE with a Gaussian prior on each symbol, which cancels the ICI of the sure ones.
 
     ``residual`` is ``samples - channel.apply(start)``.
     """
+    mean, variance = priors
     weights = 1 / noise
     prior_precision = 1 / variance
     pull = channel.adjoint(scale(weights[:, :, None], residual))
@@ -111,4 +133,7 @@ def equalize_with_priors(
     x, pending = _solve(channel, weights, occupied, prior_precision, start, pull, num_steps)
     precision = output_precision(channel, weights, _neighbours(occupied * variance))
     x += pending
-    return Equalized(x + scale(prior_precision / precision, x - mean), precision, x)
+    symbols = x + scale(prior_precision / precision, x - mean)
+    # What the solver has not settled is error too, and at high SNR the larger part.
+    unsettled = 2 * _neighbours(abs2(pending))
+    return Equalized(symbols, 1 / (1 / precision + unsettled), x)

@@ -65,7 +65,9 @@ class BlockRegression:
         return tf.concat([blocks, earlier[..., earlier.shape[-1] - spare :]], -1)
 
     def _spectra(self, x: tf.Tensor, other: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        both = tf.signal.fft(tf.concat([self._segments(after(x, other)), pad_to(other, self.length)], 1))
+        both = tf.signal.fft(
+            tf.concat([self._segments(after(x, other)), pad_to(other, self.length)], 1)
+        )
         return both[:, :1], both[:, 1:]
 
     def _correlate(self, symbol: tf.Tensor, spectrum: tf.Tensor) -> tf.Tensor:
@@ -78,7 +80,7 @@ class BlockRegression:
     def solve(
         self, x: tf.Tensor, samples: tf.Tensor, start: tf.Tensor, num_steps: int
     ) -> tf.Tensor:
-        """LS block taps from the subcarriers ``x [batch, subcarrier]``, iterating from ``start``."""
+        """LS block taps from ``x [batch, subcarrier]``, iterating from ``start``."""
         to_taps = tf.constant(self.basis.to_taps, x.dtype)
         is_identity = np.allclose(self.basis.atoms.T @ self.basis.atoms, np.eye(self.num_taps))
 

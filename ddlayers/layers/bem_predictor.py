@@ -108,7 +108,9 @@ class BEMPredictor(Layer):
                 )
             return
         if not self.regularization:
-            raise ValueError("regularization=0 leaves no ridge. For that, pass pseudo_inverse=True.")
+            raise ValueError(
+                "regularization=0 leaves no ridge. For that, pass pseudo_inverse=True."
+            )
         self.doppler_grid = self._weight("doppler_grid", self._grid)
         self.log_regularization = self._weight("log_regularization", np.log(self.regularization))
 
@@ -125,8 +127,8 @@ class BEMPredictor(Layer):
             if basis_order > MAX_BASIS_ORDER:
                 raise ValueError(
                     f"max_doppler={self.max_doppler:g} Hz over {duration * 1e3:.1f} ms needs "
-                    f"basis_order={basis_order}, past the limit of {MAX_BASIS_ORDER}. Use a shorter "
-                    "frame, or TrackingDetector."
+                    f"basis_order={basis_order}, past the limit of {MAX_BASIS_ORDER}. Use a "
+                    "shorter frame, or TrackingDetector."
                 )
         basis_order = checks.integer("basis_order", basis_order, 0, MAX_BASIS_ORDER)
         if basis_order < 2 * self.max_doppler * duration:
@@ -181,17 +183,17 @@ class BEMPredictor(Layer):
             return (), dict(zip(("taps", "error"), forecast.predict(state, symbol), strict=True))
 
         like = tf.repeat(taps[:, :, 0, :1], self.num_blocks or h.shape[-2], 2)
-        _, results = scan_symbols(step, (), frame.num_symbols, {"taps": like, "error": error[..., 0]})
+        _, results = scan_symbols(
+            step, (), frame.num_symbols, {"taps": like, "error": error[..., 0]}
+        )
         return block_tap_outputs(results["taps"], results["error"], level[:, :, 0, 0, 0], h)
 
     def _phi(self, grid: tf.Tensor, num_blocks: int) -> tf.Tensor:
         times = self._frame.block_samples(num_blocks) / self._frame.sample_rate
         return bem.exponentials(self.max_doppler * tf.cast(grid, tf.float64), tf.constant(times))
 
-    def _forecast(
-        self, taps: tf.Tensor, error: tf.Tensor, seen: tf.Tensor, order: Any
-    ) -> Forecast:
-        """The predictor as a recursion, for first estimates along axis 2, then those of ``order``."""
+    def _forecast(self, taps: tf.Tensor, error: tf.Tensor, seen: tf.Tensor, order: Any) -> Forecast:
+        """The predictor as a recursion, for the estimates along axis 2, then ``order``."""
         frame = self._frame
         num_blocks, num_taps = taps.shape[-2:]
         counts = (num_blocks, self.num_blocks or num_blocks)

@@ -66,7 +66,9 @@ def _cdl_arguments(model: CDL) -> dict[str, Any]:
     ends = ("ut", "bs") if model._direction == "uplink" else ("bs", "ut")
     for end, side in zip(ends, ("tx", "rx"), strict=True):
         arguments[f"{end}_array"] = _array_to_config(getattr(model, f"_{side}_array"))
-        arguments[f"{end}_orientation"] = np.asarray(getattr(model, f"_{side}_orientation")).tolist()
+        arguments[f"{end}_orientation"] = np.asarray(
+            getattr(model, f"_{side}_orientation")
+        ).tolist()
     return arguments
 
 

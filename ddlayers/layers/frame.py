@@ -207,7 +207,7 @@ class Frame(Timing):
             checks.noise_shape(no, y)
 
     def data_elements(self, x: tf.Tensor) -> tf.Tensor:
-        """``[batch, symbol, subcarrier]`` to ``[batch, element]``, in the order of Sionna's data."""
+        """``[batch, symbol, subcarrier]`` to ``[batch, element]``, in Sionna's order."""
         return tf.reshape(tf.gather(x, self.bins, axis=-1), [-1, x.shape[1] * len(self.bins)])
 
 

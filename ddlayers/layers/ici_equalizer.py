@@ -7,7 +7,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from ..kernels.equalization import equalize
 from ..kernels.loops import scan_symbols
-from ..kernels.numerics import scale, working_noise
+from ..kernels.numerics import after, scale, working_noise
 from ..kernels.operator import SymbolChannel
 from . import checks
 from .base import Layer, register
@@ -121,9 +121,11 @@ class ICIEqualizer(Layer):
 
         def step(index: tf.Tensor, _: tuple[()]) -> tuple[tuple[()], dict[str, tf.Tensor]]:
             symbol = tf.gather(frame.data_symbols, index)
-            on_symbol = [tf.gather(x, symbol, axis=2) for x in (taps, samples, noise)]
-            channel = SymbolChannel.from_blocks(on_symbol[0], frame.fft_size)
-            return (), equalize(channel, *on_symbol[1:], occupied, self.num_iterations)._asdict()
+            received, variance = (tf.gather(x, symbol, axis=2) for x in (samples, noise))
+            own_taps = after(tf.gather(taps, symbol, axis=2), received)
+            channel = SymbolChannel.from_blocks(own_taps, frame.fft_size)
+            equalized = equalize(channel, received, variance, occupied, self.num_iterations)
+            return (), equalized._asdict()
 
         row = samples[:, 0, 0]
         outputs = {"symbols": row, "precision": tf.math.real(row)}

@@ -83,7 +83,7 @@ class PilotEstimator:
         comb, basis = self.sounding.comb, self.sounding.basis
         if comb % num_blocks == 0:
             return True
-        if comb > 1 and num_blocks > comb or len(basis.to_taps) * num_blocks > self.frame.fft_size:
+        if 1 < comb < num_blocks or len(basis.to_taps) * num_blocks > self.frame.fft_size:
             return False
 
         def excitation(pilot: np.ndarray, count: int) -> np.ndarray:

@@ -7,13 +7,7 @@ from numpy.typing import NDArray
 
 from .carrier import SUBCARRIERS_PER_BLOCK, Carrier, carrier_arguments, nr_carrier
 from .config import SRSConfig
-from .sequences import (
-    MIN_ZADOFF_CHU_LENGTH,
-    SHORT_LENGTHS,
-    base_sequence,
-    group_and_number,
-    is_defined_length,
-)
+from .sequences import MIN_LENGTH, base_sequence, group_and_number
 from .tables import BANDWIDTHS, NUM_CYCLIC_SHIFTS
 
 if TYPE_CHECKING:
@@ -76,12 +70,11 @@ def check_fit(config: SRSConfig, carrier: Carrier) -> None:
         )
     if config.c_srs is None:
         length = _sequence_length(config, carrier)
-        if not is_defined_length(length):
+        if length < MIN_LENGTH:
             raise ValueError(
                 f"comb={config.comb} on {carrier.num_subcarriers} subcarriers needs a sequence of "
-                f"length {length}, but TS 38.211 defines only the lengths {SHORT_LENGTHS} and "
-                f"those from {MIN_ZADOFF_CHU_LENGTH} on. Change the number of subcarriers or the "
-                "comb, or choose a bandwidth with c_srs."
+                f"length {length}, but the shortest has {MIN_LENGTH} elements. Use more "
+                "subcarriers or a denser comb."
             )
         return
     widths = BANDWIDTHS[config.c_srs]

@@ -10,14 +10,9 @@ from .tables import SHORT_SEQUENCE_DIGITS
 
 NUM_GROUPS = 30
 MIN_ZADOFF_CHU_LENGTH = 36
-SHORT_LENGTHS = (*SHORT_SEQUENCE_DIGITS, 30)
+MIN_LENGTH = 6
 _MIN_SEQUENCE_HOPPING_LENGTH = 72
 _BITS_PER_GROUP_HOP = 8
-
-
-def is_defined_length(length: int) -> bool:
-    """Whether the standard has a table or a formula for base sequences of this length."""
-    return length >= MIN_ZADOFF_CHU_LENGTH or length in SHORT_LENGTHS
 
 
 @lru_cache(maxsize=128)
@@ -26,19 +21,18 @@ def base_sequence(length: int, group: int, number: int) -> NDArray[np.complex128
 
     From length 36 on it is :math:`e^{-j \pi q m (m + 1) / N_\text{ZC}}` with
     :math:`m = n \bmod N_\text{ZC}`, where :math:`N_\text{ZC}` is the largest prime below the
-    length. The result, ``[length]``, is cached and therefore read-only.
+    length. Shorter lengths that the standard lacks, which only ``c_srs=None`` gives, take that
+    form too. The result, ``[length]``, is cached and therefore read-only.
     """
-    if not is_defined_length(length):
-        raise ValueError(
-            f"TS 38.211 defines no base sequence of length {length}: use one of {SHORT_LENGTHS}, "
-            f"or at least {MIN_ZADOFF_CHU_LENGTH}."
-        )
     index = np.arange(length, dtype=np.int64)
     if length in SHORT_SEQUENCE_DIGITS:
         digits = np.array([int(digit) for digit in SHORT_SEQUENCE_DIGITS[length][group]])
         sequence = np.exp(0.25j * np.pi * (2 * digits - 3))
-    elif length < MIN_ZADOFF_CHU_LENGTH:
+    elif length == 30:
         sequence = _zadoff_chu(group + 1, 31, index + 1)
+    elif length < MIN_ZADOFF_CHU_LENGTH:
+        prime = _largest_prime_below(length)
+        sequence = _zadoff_chu(group % (prime - 1) + 1, prime, index % prime)
     else:
         prime = _largest_prime_below(length)
         twice_scaled = 2 * prime * (group + 1)

@@ -1,0 +1,94 @@
+"""One symbol's data and channel, each improved from the other in turn."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from .channel_fit import ChannelFitter, Fit
+from .equalization import Equalized, Priors, equalize_with_priors
+from .kalman import Belief
+from .loops import repeat
+from .numerics import after, scale
+from .qam import SquareQAM
+
+#: Estimates and their precision to the mean and variance of each symbol, through a code.
+Decoder = Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
+
+
+class Symbol(NamedTuple):
+    """What the receiver has of one OFDM symbol."""
+
+    #: ``[batch, antenna, sample]``.
+    samples: tf.Tensor
+    #: ``[subcarrier]``: zero on a data symbol.
+    pilots: tf.Tensor
+    #: 1 or 0.
+    is_data: tf.Tensor
+
+
+class Detection(NamedTuple):
+    """The state of the iteration; all but ``fit`` is ``[batch, subcarrier]``."""
+
+    fit: Fit
+    #: The posterior mean and variance of what was sent.
+    mean: tf.Tensor
+    variance: tf.Tensor
+    priors: Priors
+    #: The last unbiased estimates, and their precision.
+    symbols: tf.Tensor
+    precision: tf.Tensor
+
+
+class JointDetector(NamedTuple):
+    """The settings of the iteration."""
+
+    fitter: ChannelFitter
+    qam: SquareQAM
+    #: ``[subcarrier]``: 1 or 0.
+    occupied: tf.Tensor
+    num_iterations: int
+    decoder: Decoder | None
+
+    def detect(
+        self, symbol: Symbol, fit: Fit, prior: Belief, axes: tf.Tensor, noise: tf.Tensor
+    ) -> Detection:
+        """From the predicted channel ``fit``. On a pilot symbol only the channel is fitted."""
+        fitter, data = self.fitter, symbol.is_data * self.occupied
+        # Denser constellations need the ICI removed more exactly.
+        num_steps = 2 + self.qam.num_bits * (self.qam.num_bits + 2) // 10 + (self.qam.num_bits == 2)
+
+        def equalize(state: Detection) -> Equalized:
+            fit = state.fit
+            disturbance = tf.maximum(noise + fit.error, fit.noise)
+            inputs = (fit.residual, disturbance, self.occupied, state.mean, state.priors)
+            return equalize_with_priors(fitter.channel(fit), *inputs, num_steps)
+
+        def refit(state: Detection, mean: tf.Tensor, variance: tf.Tensor) -> Detection:
+            mean, variance = scale(data, mean) + symbol.pilots, data * variance
+            residual = symbol.samples - fitter.channel(state.fit).apply(mean)
+            fit = state.fit._replace(residual=residual)
+            fit = fitter.step(fit, prior, axes, mean, variance, noise)
+            return state._replace(fit=fit, mean=mean, variance=variance)
+
+        def iterate(_: tf.Tensor, state: Detection) -> Detection:
+            equalized = equalize(state)
+            mean, variance = self.qam.posterior(equalized.symbols, equalized.precision)
+            return refit(state, mean, variance)._replace(
+                priors=state.priors.refine(equalized, mean, variance),
+                symbols=equalized.symbols,
+                precision=equalized.precision,
+            )
+
+        zero = tf.zeros_like(symbol.samples[:, 0])
+        one = tf.ones_like(tf.math.real(zero))
+        state = Detection(fit, zero + symbol.pilots, one, Priors(zero, one), zero, one)
+        state = repeat(iterate, state, self.num_iterations)
+        if self.decoder is None:
+            return state
+        mean, variance = self.decoder(state.symbols, state.precision)
+        mean = after(mean, state.fit.residual)
+        state = repeat(lambda _, state: refit(state, mean, variance), state, 2)
+        # The priors stay the uncoded ones, or the user's decoder would count the code twice.
+        equalized = equalize(state)
+        return state._replace(symbols=equalized.symbols, precision=equalized.precision)

@@ -1,0 +1,271 @@
+"""The tracking receiver as one layer, for whole frames and for streams."""
+
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy.fec.ldpc import LDPC5GEncoder
+from sionna.phy.ofdm import ResourceGrid
+
+from ..kernels.bases import block_centres, time_shapes
+from ..kernels.channel_fit import ChannelFitter
+from ..kernels.doppler_model import terms_needed
+from ..kernels.joint_detection import JointDetector, Symbol
+from ..kernels.loops import scan_symbols
+from ..kernels.numerics import combine, scale
+from ..kernels.tracking import Track, Tracker
+from . import checks
+from .base import register
+from .code_feedback import CodeFeedback, encoder_to_config
+from .detector import Detector
+from .frame import block_tap_outputs, noise_per_antenna, received_samples, signal_level
+from .pilots import Sounding
+from .schedule import Schedule
+
+#: With ``max_doppler=None``, the model within a symbol is sized for this Doppler, in spacings.
+UNKNOWN_DOPPLER = 0.2
+#: Blocks a symbol in the channel estimate that is returned.
+NUM_BLOCKS = 4
+
+
+class TrackerState(NamedTuple):
+    """A stream's state: tensors of fixed size. Pass it on unchanged; its fields may change."""
+
+    track: Track
+    level: tf.Tensor
+    next_symbol: tf.Tensor
+
+
+@register
+class TrackingDetector(Detector):
+    """Detects data and tracks the channel together, with no pilots after the first ones.
+
+    A Kalman filter predicts each symbol's channel. Soft ICI cancellation and a channel update
+    from the soft decisions then take turns. The delay profile and the channel's power come from
+    the signal. After the first :attr:`num_start_symbols` symbols the receiver is causal, so
+    :meth:`start` and :meth:`step` give the results of one call on the whole frame.
+
+    Parameters
+    ----------
+    rg
+        A Sionna grid whose pilot symbols carry no data.
+    l_min, l_max
+        The first and last lag of the channel, in samples.
+    max_doppler
+        In Hz; err upward. ``None`` estimates it for each example.
+    num_bits_per_symbol
+        2, 4, 6 or 8: Sionna's 4- to 256-QAM.
+    num_iterations
+        Rounds of detection and channel update for each symbol. Time grows in step with it.
+    encoder
+        The link's ``LDPC5GEncoder``, if whole codewords fill each OFDM symbol. Decoded bits then
+        serve as the virtual pilots. The output is still the input for your own decoder.
+    demapper
+        A Keras layer from ``(x_hat, no_eff)`` to the LLRs that are returned. The tracking keeps
+        its own soft decisions.
+    return_details
+        Also return a dictionary of intermediate results.
+    precision
+        ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
+
+    Input
+    -----
+    y : [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size], complex
+        From Sionna's ``OFDMDemodulator``. All receivers' antennas are combined.
+    no : scalar, the leading axes of [batch, num_rx, num_rx_ant], or ``None``
+        Noise variance. ``None`` estimates it.
+
+    Output
+    ------
+    llr : [batch, num_tx, num_streams, num_data_symbols * num_bits_per_symbol], real
+        ``log P(1) / P(0)``; near zero on a lost symbol.
+    details : dict, with ``return_details``
+        ``h`` and ``err_var``: block taps on every symbol, in 4 blocks. ``x_hat`` and ``no_eff``:
+        as from :class:`ICIEqualizer`. ``lost``: ``[batch, symbols]``, true where tracking was
+        lost. ``max_doppler``: ``[batch]``, the latest estimate in Hz, for a Jakes spectrum.
+        ``no``: ``[batch, num_rx, num_rx_ant]``, the latest estimate.
+    """
+
+    def __init__(
+        self,
+        rg: ResourceGrid,
+        l_min: int,
+        l_max: int,
+        max_doppler: float | None,
+        num_bits_per_symbol: int,
+        *,
+        num_iterations: int = 4,
+        encoder: LDPC5GEncoder | None = None,
+        demapper: keras.layers.Layer | None = None,
+        return_details: bool = False,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision, **kwargs)
+        self._set_up(rg, l_min, l_max, num_bits_per_symbol, demapper, return_details)
+        frame = self._frame
+        if max_doppler is not None:
+            max_doppler = checks.doppler(max_doppler, frame.subcarrier_spacing, NUM_BLOCKS)
+        self.max_doppler = max_doppler
+        self.num_iterations = checks.iterations("num_iterations", num_iterations)
+        self._sounding = Sounding(frame, self.l_min, self.l_max)
+        self._schedule = Schedule(frame)
+        self.encoder = encoder
+        self._feedback = encoder and CodeFeedback(encoder, frame, self._qam, self.precision)
+
+    @property
+    def num_start_symbols(self) -> int:
+        """The symbols that :meth:`start` needs: up to the end of the first two bursts of pilots."""
+        return self._schedule.num_start_symbols
+
+    def call(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
+        return self._run(y, no)
+
+    def start(self, y: tf.Tensor, no: tf.Tensor | None = None) -> tuple[Any, TrackerState]:
+        """Begin a stream with the grid's first symbols: :attr:`num_start_symbols` or more.
+
+        Returns what a call returns, for the data among those symbols, and the state.
+        """
+        y, no = self._convert(y), self._convert(no)
+        self._frame.check_received(y, no, None)
+        if not self.num_start_symbols <= y.shape[3] <= self._frame.num_symbols:
+            raise ValueError(
+                f"y has {y.shape[3]} symbols, but a stream starts with the first pilots. Pass "
+                f"from {self.num_start_symbols} to {self._frame.num_symbols} symbols."
+            )
+        return self._dispatch("_start", y, no)
+
+    def step(
+        self, y: tf.Tensor, no: tf.Tensor | None, state: TrackerState
+    ) -> tuple[Any, TrackerState]:
+        """Continue a stream with its next symbols: one, a slot, or any other number.
+
+        Returns what a call returns, and the next state. Every symbol has its place in the LLRs,
+        which are zero on a pilot symbol. Past the grid's end, all symbols are taken for data.
+        """
+        y, no = self._convert(y), self._convert(no)
+        self._frame.check_received(y, no, None)
+        if not isinstance(state, TrackerState):
+            raise TypeError(
+                f"state is a {type(state).__name__}. Call step(y, no, state) with the state that "
+                "start or the last step returned."
+            )
+        batch_size, num_antennas = y.shape[0], y.shape[1] * y.shape[2]
+        mean = state.track.belief.mean
+        shape = [batch_size, None, 2, num_antennas, len(self._sounding.basis.to_taps)]
+        if not mean.shape.is_compatible_with(shape) or state.level.dtype != self.rdtype:
+            raise ValueError(
+                f"The state, for a batch of {mean.shape[0]} with {mean.shape[3]} antennas, does "
+                f"not fit this detector and y of shape {list(y.shape)}. Pass the stream's own."
+            )
+        return self._dispatch("_step", y, no, state)
+
+    def _check(self, y: Any, no: Any) -> None:
+        self._frame.check_received(y, no, self._frame.num_symbols)
+
+    def _compute(self, y: tf.Tensor, no: tf.Tensor | None) -> Any:
+        return self._start(y, no)[0]
+
+    def _make_tracker(self) -> Tracker:
+        frame, basis = self._frame, self._sounding.basis
+        angle = None
+        if self.max_doppler is not None:
+            angle = 2 * np.pi * self.max_doppler / frame.subcarrier_spacing
+        # What the polynomial leaves out stays well under the noise that the modulation can bear.
+        tolerance = 10 ** (-3.5 - 0.4 * self.num_bits_per_symbol)
+        terms = terms_needed(2 * np.pi * UNKNOWN_DOPPLER if angle is None else angle, tolerance)
+        fitter = ChannelFitter(basis, frame.occupied, terms, self.cdtype)
+        occupied = tf.constant(frame.occupied * 1.0, self.rdtype)
+        detector = JointDetector(fitter, self._qam, occupied, self.num_iterations, self._feedback)
+        return Tracker(detector, basis, angle)
+
+    def _start(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Any, TrackerState]:
+        schedule, tracker, num_symbols = self._schedule, self._make_tracker(), y.shape[3]
+        pilots = schedule.start_pilots
+        level = signal_level(tf.gather(y, schedule.start_symbols, axis=3))
+        level /= np.sqrt(np.mean(abs(pilots) ** 2))
+        samples = scale(1 / level[..., None, None], received_samples(y, self._ramp))
+        on_pilots = tf.gather(samples, schedule.start_symbols, axis=2)
+        track = tracker.acquire(on_pilots, tf.constant(pilots, self.cdtype))
+        symbols, elapsed, direction = schedule.opening(num_symbols)
+        visits = (symbols, symbols, elapsed, direction)
+        state = TrackerState(track, level, tf.constant(num_symbols, tf.int64))
+        state, results = self._visit(tracker, state, samples, y, no, visits)
+        last_visit = len(symbols) - 1 - np.unique(symbols[::-1], return_index=True)[1]
+        results = {name: tf.gather(x, last_visit, axis=1) for name, x in results.items()}
+        data = np.flatnonzero(self._frame.is_data[:num_symbols])
+        for name in ("symbols", "precision"):
+            results[name] = tf.gather(results[name], data, axis=1)
+        return self._report(results, level, y), state
+
+    def _step(
+        self, y: tf.Tensor, no: tf.Tensor | None, state: TrackerState
+    ) -> tuple[Any, TrackerState]:
+        schedule, symbols = self._schedule, np.arange(y.shape[3])
+        samples = scale(1 / state.level[..., None, None], received_samples(y, self._ramp))
+        rows = tf.minimum(state.next_symbol + symbols, schedule.last_row)
+        visits = (symbols, rows, tf.gather(schedule.elapsed, rows), np.ones(len(symbols)))
+        state = state._replace(next_symbol=state.next_symbol + len(symbols))
+        state, results = self._visit(self._make_tracker(), state, samples, y, no, visits)
+        is_data = schedule.known(rows, self.cdtype)[1]
+        return self._report(results, state.level, y, is_data), state
+
+    def _visit(
+        self,
+        tracker: Tracker,
+        state: TrackerState,
+        samples: tf.Tensor,
+        y: tf.Tensor,
+        no: tf.Tensor | None,
+        visits: tuple[Any, ...],
+    ) -> tuple[TrackerState, dict[str, tf.Tensor]]:
+        """``visits``: each one's symbol in ``samples``, row of the schedule, time and direction."""
+        noise = None if no is None else noise_per_antenna(no, y) / state.level**2
+
+        def step(index: tf.Tensor, track: Track) -> tuple[Track, dict[str, tf.Tensor]]:
+            position, row, elapsed, direction = (tf.gather(x, index) for x in visits)
+            received = tf.gather(samples, position, axis=2)
+            symbol = Symbol(received, *self._schedule.known(row, self.cdtype))
+            return tracker.step(track, symbol, elapsed, direction, noise)
+
+        row, level = samples[:, 0, 0], state.level
+        outputs = {"symbols": row, "precision": tf.math.real(row)}
+        if self.return_details:
+            terms = tf.zeros([tracker.fitter.num_terms, self._sounding.num_taps], self.cdtype)
+            outputs |= {"taps": samples[:, :, :1, :1] * terms, "error": level, "noise": level}
+            outputs |= {"lost": level[:, 0], "angle": level[:, 0]}
+        track, results = scan_symbols(step, state.track, len(visits[0]), outputs)
+        return state._replace(track=track), results
+
+    def _report(
+        self,
+        results: dict[str, tf.Tensor],
+        level: tf.Tensor,
+        y: tf.Tensor,
+        is_data: tf.Tensor | None = None,
+    ) -> Any:
+        outputs = self._demap(results["symbols"], results["precision"])
+        if is_data is not None:
+            outputs["llr"] *= tf.repeat(is_data, outputs["llr"].shape[-1] // is_data.shape[0])
+        if self.return_details:
+            size, terms = self._frame.fft_size, results["taps"]
+            at_blocks = time_shapes(size, terms.shape[-2], block_centres(size, NUM_BLOCKS)).T
+            taps = combine(tf.constant(at_blocks, self.rdtype), terms)
+            outputs["h"], outputs["err_var"] = block_tap_outputs(taps, results["error"], level, y)
+            outputs["lost"] = results["lost"] > 0
+            hertz = self._frame.subcarrier_spacing / (2 * np.pi)
+            outputs["max_doppler"] = hertz * results["angle"][:, -1]
+            outputs["no"] = tf.reshape(results["noise"][:, -1] * level**2, [-1, *y.shape[1:3]])
+        return self._outputs(outputs)
+
+    def _encode(self, name: str) -> Any:
+        if name == "encoder" and self.encoder is not None:
+            return encoder_to_config(self.encoder)
+        return super()._encode(name)
+
+    @classmethod
+    def _decode(cls, name: str, value: Any) -> Any:
+        if name == "encoder" and value is not None:
+            return LDPC5GEncoder(**value)
+        return super()._decode(name, value)

@@ -1,0 +1,233 @@
+"""An uplink from bits to bits, for Sionna's ``sim_ber`` and ``PlotBER``."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import SPEED_OF_LIGHT
+from sionna.phy.channel.tr38901 import CDL, TDL, Antenna, AntennaArray
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.mapping import BinarySource, Mapper
+from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator, ResourceGrid
+from sionna.phy.utils import ebnodb2no, hard_decisions
+
+from ..layers import checks
+from ..layers.channel import DoublySelectiveChannel
+from ..layers.frame import Frame
+from ..layers.mapper import SRSResourceGridMapper
+from ..srs import SRSResourceGrid
+from .names import CHANNELS, RECEIVERS
+from .receivers import Receiver, make_receiver
+
+#: Lags kept on either side of the delays for the tails of sinc taps, as Sionna does.
+SINC_MARGIN = 6
+#: The most information bits of a 5G LDPC codeword at rates from 1/3, and below.
+MAX_INFO_BITS, MAX_INFO_BITS_LOW_RATE = 8448, 3824
+
+
+def doppler_from_speed(speed_kmh: float, carrier_frequency: float = 4.9e9) -> float:
+    """The highest Doppler in Hz, for a speed in km/h and a carrier in Hz."""
+    speed = checks.non_negative("speed_kmh", speed_kmh) / 3.6
+    return speed * checks.non_negative("carrier_frequency", carrier_frequency) / SPEED_OF_LIGHT
+
+
+class Frames(NamedTuple):
+    """A batch of frames, as :meth:`Link.transmit` returns it."""
+
+    #: ``[batch, block, bit]``: a block is a codeword, or without a code a data symbol.
+    bits: tf.Tensor
+    #: ``[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]``.
+    y: tf.Tensor
+    #: The noise variance.
+    no: tf.Tensor
+    #: The true block taps.
+    h: tf.Tensor
+
+
+class Link:
+    """Bits, QAM, grid, Sionna's OFDM modulator, a 3GPP channel, its demodulator and a receiver.
+
+    ``link(batch_size, ebno_db)`` returns the bits sent and the bits decided, as ``sim_ber``
+    expects. SNR is ``1 / no``: a data subcarrier's mean received power over the noise on it, at
+    each antenna. Eb/N0 is Sionna's ``ebnodb2no`` with the grid; see :meth:`ebno_db`.
+
+    Parameters
+    ----------
+    receiver
+        ``"ls_lmmse"`` (Sionna's), ``"fd"``, ``"bem"``, ``"sequential"`` (the paper's three),
+        ``"tracking"``, ``"tracking_blind"``, ``"tracking_decoded"`` or ``"perfect_csi"``.
+    speed_kmh
+        Of the transmitter. Receivers are given its highest Doppler.
+    rg
+        The grid. ``None`` is the paper's frame.
+    channel
+        ``"TDL-A"`` to ``"TDL-E"``, or ``"CDL-A"`` to ``"CDL-E"`` with omnidirectional antennas
+        in a row, half a wavelength apart.
+    delay_spread, carrier_frequency
+        In seconds and Hz.
+    whole_sample_delays
+        Round delays down to whole samples, as the paper does. ``False`` gives Sionna's sinc
+        taps, which need 12 or 13 more samples of cyclic prefix.
+    num_rx_ant
+        Receive antennas.
+    num_bits_per_symbol
+        2, 4, 6 or 8.
+    code_rate
+        Of Sionna's 5G LDPC code, with one codeword a symbol, or the fewest that fit. ``None``
+        sends uncoded bits.
+    receiver_options
+        Keyword arguments for the layer of ``receiver``, such as ``{"num_iterations": 2}``.
+    precision
+        ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
+    """
+
+    def __init__(
+        self,
+        receiver: str = "tracking",
+        speed_kmh: float = 360.0,
+        *,
+        rg: ResourceGrid | None = None,
+        channel: str = "TDL-C",
+        delay_spread: float = 300e-9,
+        carrier_frequency: float = 4.9e9,
+        whole_sample_delays: bool = True,
+        num_rx_ant: int = 1,
+        num_bits_per_symbol: int = 2,
+        code_rate: float | None = None,
+        receiver_options: dict[str, Any] | None = None,
+        precision: str | None = None,
+    ) -> None:
+        self.rg = SRSResourceGrid(precision=precision) if rg is None else rg
+        self._frame = frame = Frame(self.rg)
+        frame.require_data()
+        self._grid_mapper = SRSResourceGridMapper(self.rg, precision=precision)
+        self.precision = precision = self._grid_mapper.precision
+        self.receiver = receiver
+        self.num_bits_per_symbol = checks.bits_per_symbol(num_bits_per_symbol)
+        #: In Hz.
+        self.max_doppler = doppler_from_speed(speed_kmh, carrier_frequency)
+        model = _channel_model(
+            channel,
+            checks.non_negative("delay_spread", delay_spread),
+            carrier_frequency,
+            speed_kmh / 3.6,
+            checks.integer("num_rx_ant", num_rx_ant, 1, 1024),
+            precision,
+        )
+        longest = float(np.max(model.delays)) * frame.sample_rate
+        self.l_min, self.l_max = -SINC_MARGIN, math.ceil(longest) + SINC_MARGIN
+        if checks.flag("whole_sample_delays", whole_sample_delays):
+            self.l_min, self.l_max = 0, math.floor(longest + 1e-4)
+        #: The :class:`DoublySelectiveChannel`.
+        self.channel = DoublySelectiveChannel(
+            model,
+            self.rg,
+            self.l_min,
+            self.l_max,
+            return_channel=True,
+            whole_sample_delays=whole_sample_delays,
+            precision=precision,
+        )
+        bits_per_ofdm_symbol = len(frame.bins) * self.num_bits_per_symbol
+        #: Bits that a frame's data symbols carry.
+        self.num_coded_bits = len(frame.data_symbols) * bits_per_ofdm_symbol
+        #: Sionna's ``LDPC5GEncoder``, or ``None``.
+        self.encoder = self._decoder = None
+        self._block_length = self._info_length = bits_per_ofdm_symbol
+        if code_rate is not None:
+            self.encoder = _encoder(code_rate, len(frame.bins), self.num_bits_per_symbol, precision)
+            self._decoder = LDPC5GDecoder(self.encoder, precision=precision)
+            self._block_length, self._info_length = self.encoder.n, self.encoder.k
+        # Given one length a symbol, the demodulator emits no extra symbol for a long tail.
+        self._modulator = OFDMModulator(frame.prefixes, precision=precision)
+        self._demodulator = OFDMDemodulator(frame.fft_size, self.l_min, frame.prefixes, precision)
+        self._source = BinarySource(precision=precision)
+        self._mapper = Mapper("qam", self.num_bits_per_symbol, precision=precision)
+        self._receivers: dict[str, Receiver] = {}
+        self._receiver(receiver, receiver_options)
+
+    def _receiver(self, name: str, options: dict[str, Any] | None = None) -> Receiver:
+        if name not in RECEIVERS:
+            raise ValueError(f"receiver={name!r} is unknown. Use one of: {', '.join(RECEIVERS)}.")
+        if name not in self._receivers:
+            with tf.init_scope():
+                self._receivers[name] = make_receiver(name, self, options or {})
+        return self._receivers[name]
+
+    def _noise(self, ebno_db: Any) -> tf.Tensor:
+        rate = self._info_length / self._block_length
+        return ebnodb2no(ebno_db, self.num_bits_per_symbol, rate, self.rg, self.precision)
+
+    def ebno_db(self, snr_db: Any) -> Any:
+        r"""The Eb/N0 in dB that gives this SNR, for a number or an array.
+
+        .. math::
+            E_b / N_0 = \mathrm{SNR} \cdot \frac{1 + \mathrm{CP} / \mathrm{FFT}}{m\, r}
+            \cdot \frac{\text{all symbols}}{\text{data symbols}}
+
+        with :math:`m` bits a symbol at code rate :math:`r`. Like Sionna, it charges a pilot symbol
+        the energy of a data symbol.
+        """
+        return np.asarray(snr_db, float) + 10 * math.log10(float(self._noise(0.0)))
+
+    def transmit(self, batch_size: int, snr_db: float) -> Frames:
+        """Draw a batch of frames from ``sionna.phy.config``'s generator."""
+        rdtype = self._grid_mapper.rdtype
+        return self._transmit(batch_size, 10 ** (-tf.cast(snr_db, rdtype) / 10))
+
+    def _transmit(self, batch_size: Any, no: tf.Tensor) -> Frames:
+        frame = self._frame
+        if not tf.is_tensor(batch_size):
+            batch_size = checks.integer("batch_size", batch_size, 1, 2**20)
+        num_blocks = self.num_coded_bits // self._block_length
+        bits = self._source([batch_size, num_blocks, self._info_length])
+        coded = bits if self.encoder is None else self.encoder(bits)
+        symbols = self._mapper(tf.reshape(coded, [-1, 1, 1, self.num_coded_bits]))
+        symbols = tf.reshape(symbols, [-1, 1, 1, self.num_coded_bits // self.num_bits_per_symbol])
+        sent = self._modulator(self._grid_mapper(symbols))
+        received, h = self.channel(tf.reshape(sent, [-1, 1, 1, frame.num_samples]), no)
+        shape = [-1, *received.shape[1:3], frame.num_symbols, frame.fft_size]
+        return Frames(bits, tf.reshape(self._demodulator(received), shape), no, h)
+
+    def llr(self, frames: Frames, receiver: str | None = None) -> tf.Tensor:
+        """A receiver's LLRs, ``[batch, block, coded bit]``. ``None`` is the link's own receiver."""
+        llr = self._receiver(receiver or self.receiver)(frames.y, frames.no, frames.h)
+        return tf.reshape(llr, [-1, self.num_coded_bits // self._block_length, self._block_length])
+
+    def receive(self, frames: Frames, receiver: str | None = None) -> tf.Tensor:
+        """The bits that a receiver decides on, shaped like ``frames.bits``."""
+        llr = self.llr(frames, receiver)
+        return hard_decisions(llr) if self._decoder is None else self._decoder(llr)
+
+    def __call__(self, batch_size: int, ebno_db: float) -> tuple[tf.Tensor, tf.Tensor]:
+        frames = self._transmit(batch_size, self._noise(ebno_db))
+        return frames.bits, self.receive(frames)
+
+
+def _channel_model(
+    name: str, spread: float, frequency: float, speed: float, num_antennas: int, precision: str
+) -> TDL | CDL:
+    if name not in CHANNELS:
+        raise ValueError(f"channel={name!r} is unknown. Use one of: {', '.join(CHANNELS)}.")
+    kind, profile = name.split("-")
+    common = {"min_speed": speed, "precision": precision}
+    if kind == "TDL":
+        return TDL(profile, spread, frequency, num_rx_ant=num_antennas, **common)
+    element = ("single", "V", "omni", frequency)
+    sender = Antenna(*element, precision=precision)
+    array = AntennaArray(1, num_antennas, *element, precision=precision)
+    return CDL(profile, spread, frequency, sender, array, "uplink", **common)
+
+
+def _encoder(rate: Any, num_subcarriers: int, num_bits: int, precision: str) -> LDPC5GEncoder:
+    rate = checks.non_negative("code_rate", rate)
+    if not 0.2 <= rate <= 0.94:
+        raise ValueError(
+            f"code_rate={rate} is outside Sionna's 5G LDPC. Pass 0.2 to 0.94, or None."
+        )
+    most = MAX_INFO_BITS if rate >= 1 / 3 else MAX_INFO_BITS_LOW_RATE
+    counts = (c for c in range(1, num_subcarriers + 1) if num_subcarriers % c == 0)
+    lengths = (num_subcarriers // count * num_bits for count in counts)
+    n = next(n for n in lengths if math.ceil(rate * n) <= most)
+    return LDPC5GEncoder(math.ceil(rate * n), n, num_bits, precision=precision)

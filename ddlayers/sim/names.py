@@ -1,0 +1,14 @@
+"""The names of receivers and channels. This imports nothing, so that ``--help`` can list them."""
+
+#: Each receiver's name in arguments and files, and its label in tables and plots.
+RECEIVERS = {
+    "ls_lmmse": "Sionna LS + LMMSE",
+    "fd": "Frequency-domain LS",
+    "bem": "BEM only",
+    "sequential": "Sequential (Algorithm 1)",
+    "tracking": "Tracking",
+    "tracking_blind": "Tracking, Doppler and noise estimated",
+    "tracking_decoded": "Tracking, decoded bits as pilots",
+    "perfect_csi": "Perfect CSI, ICI-aware LMMSE",
+}
+CHANNELS = tuple(f"{kind}-{profile}" for kind in ("TDL", "CDL") for profile in "ABCDE")

@@ -1,0 +1,89 @@
+"""The receivers that a link can choose from, each from a received frame to LLRs."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.mimo import StreamManagement
+from sionna.phy.ofdm import LMMSEEqualizer, LSChannelEstimator
+
+from ..kernels.numerics import combine
+from ..kernels.qam import SquareQAM
+from ..layers.frame import Timing
+from ..layers.ici_equalizer import ICIEqualizer
+from ..layers.ls_estimator import FDLSChannelEstimator
+from ..layers.sequential_detector import SequentialDetector
+from ..layers.tracking_detector import TrackingDetector
+
+if TYPE_CHECKING:
+    from .link import Link
+
+#: ``(y, no, true block taps)`` to LLRs. Only ``perfect_csi`` looks at the taps.
+Receiver = Callable[[tf.Tensor, tf.Tensor, tf.Tensor], tf.Tensor]
+
+
+def linear_weights(times: np.ndarray, known_times: np.ndarray) -> np.ndarray:
+    """``[time, known time]``: linear interpolation that holds the first and last values."""
+    return np.stack([np.interp(times, known_times, unit) for unit in np.eye(len(known_times))], -1)
+
+
+def _demapped(link: "Link", equalize: Callable[..., tuple[tf.Tensor, tf.Tensor]]) -> Receiver:
+    qam = SquareQAM(link.num_bits_per_symbol)
+
+    def receive(y: tf.Tensor, no: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
+        x_hat, no_eff = equalize(y, no, h)
+        shape = [None, 1, 1, link.num_coded_bits // link.num_bits_per_symbol]
+        return qam.llr(tf.ensure_shape(x_hat, shape), 1 / tf.ensure_shape(no_eff, shape))
+
+    return receive
+
+
+def _sionna(link: "Link", options: dict[str, Any]) -> Receiver:
+    estimator = LSChannelEstimator(link.rg, **{"interpolation_type": "lin", **options})
+    streams = StreamManagement(np.ones((1, 1), int), 1)
+    equalizer = LMMSEEqualizer(link.rg, streams, precision=link.precision)
+    return _demapped(link, lambda y, no, _: equalizer(y, *estimator(y, no), no))
+
+
+def _frequency_domain(link: "Link", options: dict[str, Any]) -> Receiver:
+    lags = (link.rg, link.l_min, link.l_max)
+    estimator = FDLSChannelEstimator(*lags, precision=link.precision)
+    # With one response a symbol there is no ICI to model, and one step solves it exactly.
+    equalizer = ICIEqualizer(*lags, **{"num_iterations": 1, **options})
+    starts = Timing(link.rg).starts
+    weights = tf.constant(linear_weights(starts, starts[estimator.pilot_symbols]), equalizer.rdtype)
+
+    def equalize(y: tf.Tensor, no: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        h, err_var = estimator(y, no)
+        h, err_var = combine(weights, h[..., 0, :]), combine(weights**2, err_var[..., 0, :])
+        return equalizer(y, h[..., None, :], err_var[..., None, :], no)
+
+    return _demapped(link, equalize)
+
+
+def make_receiver(name: str, link: "Link", options: dict[str, Any]) -> Receiver:
+    """``options`` are keyword arguments for the receiver's main layer."""
+    options = {"precision": link.precision, **options}
+    lags = (link.rg, link.l_min, link.l_max)
+    if name == "ls_lmmse":
+        return _sionna(link, options)
+    if name == "fd":
+        return _frequency_domain(link, options)
+    if name == "perfect_csi":
+        equalizer = ICIEqualizer(*lags, **options)
+        return _demapped(link, lambda y, no, h: equalizer(y, h, 0.0, no))
+
+    settings = {"max_doppler": link.max_doppler, "num_bits_per_symbol": link.num_bits_per_symbol}
+    if name == "tracking_blind":
+        blind = TrackingDetector(*lags, **{**settings, "max_doppler": None, **options})
+        return lambda y, no, h: blind(y)
+    if name == "tracking_decoded":
+        if link.encoder is None:
+            raise ValueError('receiver="tracking_decoded" needs a code. Pass a code_rate.')
+        settings["encoder"] = link.encoder
+    if name == "bem":
+        settings["data_aided"] = False
+    layer = SequentialDetector if name in ("bem", "sequential") else TrackingDetector
+    detector = layer(*lags, **{**settings, **options})
+    return lambda y, no, h: detector(y, no)
