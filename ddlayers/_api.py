@@ -11,6 +11,7 @@ from .layers.mapper import SRSResourceGridMapper
 from .layers.sequential_detector import SequentialDetector
 from .layers.tracking_detector import TrackingDetector
 from .sim.link import Frames, Link, doppler_from_speed
+from .sim.plots import plot_ber_by_symbol, plot_dd_grid, plot_taps
 from .srs import SRSConfig, SRSResourceGrid, nr_srs
 
 __all__ = [
@@ -33,4 +34,7 @@ __all__ = [
     "blocks_to_time_channel",
     "doppler_from_speed",
     "nr_srs",
+    "plot_ber_by_symbol",
+    "plot_dd_grid",
+    "plot_taps",
 ]
