@@ -42,6 +42,14 @@ def band_gram(weights: np.ndarray, num_taps: int) -> np.ndarray:
     return scipy.linalg.toeplitz(np.fft.ifft(weights / np.mean(weights))[:num_taps])
 
 
+def half_sample_paths(num_taps: int) -> np.ndarray:
+    """``[path, tap]``: the taps of a path at every half sample of delay.
+
+    Whole samples alone would make the response periodic, and tie the band's edges together.
+    """
+    return np.sinc(np.arange(2 * num_taps - 1)[:, None] / 2 - np.arange(num_taps))
+
+
 class TapBasis(NamedTuple):
     """Tap combinations whose responses are orthonormal on the occupied band."""
 

@@ -20,15 +20,6 @@ LEAST_POWER = 0.03
 HALF_TRUST = 30
 
 
-def path_atoms(tap_atoms: np.ndarray) -> np.ndarray:
-    """``[path, component]``: the coefficients of a path at every half sample of delay.
-
-    Whole samples alone would make the response periodic, and tie the band's edges together.
-    """
-    num_taps = tap_atoms.shape[1]
-    return np.sinc(np.arange(2 * num_taps - 1)[:, None] / 2 - np.arange(num_taps)) @ tap_atoms.T
-
-
 def rotate(x: tf.Tensor, axes: tf.Tensor, back: bool = False) -> tf.Tensor:
     """Coefficients ``[batch, ..., component]`` onto ``axes``, or back from them."""
     flat = tf.reshape(x, [-1, x.shape[1:-1].num_elements(), x.shape[-1]])

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .bases import TapBasis
+from .bases import TapBasis, half_sample_paths
 from .channel_fit import Fit
-from .delay_profile import DelayProfile, path_atoms, rotate
+from .delay_profile import DelayProfile, rotate
 from .doppler_estimate import DopplerEstimate
 from .doppler_model import DopplerModel
 from .joint_detection import Detection, JointDetector, Symbol
@@ -57,7 +57,7 @@ class Tracker:
     def __init__(self, detector: JointDetector, basis: TapBasis, angle: float | None) -> None:
         self.detector, self.fitter, self.angle = detector, detector.fitter, angle
         self.model = DopplerModel(MODEL_ORDER, self.fitter.fft_size, self.fitter.num_terms)
-        self.atoms = path_atoms(basis.atoms)
+        self.atoms = half_sample_paths(basis.atoms.shape[1]) @ basis.atoms.T
 
     def _angle(self, doppler: DopplerEstimate) -> tf.Tensor:
         if self.angle is None:

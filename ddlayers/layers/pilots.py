@@ -3,8 +3,9 @@
 import numpy as np
 import tensorflow as tf
 
+from ..kernels.band_extension import extend_band
 from ..kernels.bases import tap_basis
-from ..kernels.least_squares import EXCITED, BlockRegression, invert_pilot, solve_pilots
+from ..kernels.least_squares import EXCITED, BlockRegression, PilotInverse, invert_pilot, solve_pilots
 from . import checks
 from .frame import Frame
 
@@ -26,8 +27,7 @@ class Sounding:
         patterns = [np.sort(frequencies[used]) for used in np.unique(frame.pilots != 0, axis=0)]
         self.comb = max(int(np.median(np.diff(f))) if len(f) > 1 else len(band) for f in patterns)
         edges = [np.r_[band.min() - 1, f, band.max() + 1] for f in patterns]
-        #: The most subcarriers in a row that some pilot symbol leaves out.
-        self.unsounded = max(int(np.diff(e).max()) - 1 for e in edges)
+        unsounded = max(int(np.diff(e).max()) - 1 for e in edges)
         if self.num_taps > frame.fft_size // self.comb:
             raise ValueError(
                 f"l_min={l_min} and l_max={l_max} span {self.num_taps} taps, but pilots on a comb "
@@ -35,14 +35,19 @@ class Sounding:
                 "Use fewer lags, a denser comb or a larger FFT."
             )
         limit = max(min(MAX_UNSOUNDED, len(band) // 3), 2 * self.comb)
-        if self.unsounded > limit:
+        if unsounded > limit:
             raise ValueError(
-                f"A pilot symbol leaves {self.unsounded} adjacent subcarriers of {len(band)} "
+                f"A pilot symbol leaves {unsounded} adjacent subcarriers of {len(band)} "
                 f"unsounded, and the receiver bridges at most {limit}: each pilot symbol must "
                 "sound nearly the whole band. Use a wider SRS (c_srs, b_srs=0) without "
                 "frequency hopping, or a narrower carrier."
             )
         self.basis = tap_basis(frame.occupied, self.num_taps)
+        #: The subcarriers within the reach of every pilot symbol, and whether that leaves any out.
+        self.sounded, self.is_narrow = frame.occupied, unsounded > 2 * self.comb
+        if self.is_narrow:
+            low, high = max(f[0] for f in patterns), min(f[-1] for f in patterns)
+            self.sounded = frame.occupied & (low <= frequencies) & (frequencies <= high)
 
 
 class PilotEstimator:
@@ -50,6 +55,7 @@ class PilotEstimator:
 
     def __init__(self, frame: Frame, l_min: int, l_max: int, num_blocks: int | None) -> None:
         self.frame, self.sounding = frame, Sounding(frame, l_min, l_max)
+        self._sounded_basis = tap_basis(self.sounding.sounded, self.sounding.num_taps)
         self._distinct, self._rows = np.unique(frame.pilots, axis=0, return_inverse=True)
         if num_blocks is None:
             most = self.sounding.comb if self.sounding.comb > 1 else DENSE_BLOCKS
@@ -71,12 +77,14 @@ class PilotEstimator:
                 f"tables of {entries:,} entries, past the limit of {MAX_TABLE_ENTRIES:,}. Use a "
                 "shorter frame or fewer lags, or TrackingDetector."
             )
-        basis = self.sounding.basis
-        inverses = [invert_pilot(x, self.num_blocks, basis, frame.occupied) for x in self._distinct]
+        inverses = [self._invert(x, self.num_blocks) for x in self._distinct]
         self._matrices = np.stack([inverse.matrices for inverse in inverses])
         #: ``[pilot symbol, block, tap]``: error variance at unit noise.
         self.noise_gain = np.stack([inverses[row].noise_gain for row in self._rows.ravel()])
-        self.regression = BlockRegression(frame.fft_size, self.num_blocks, basis)
+        self.regression = BlockRegression(frame.fft_size, self.num_blocks, self.sounding.basis)
+
+    def _invert(self, pilot: np.ndarray, num_blocks: int) -> PilotInverse:
+        return invert_pilot(pilot, num_blocks, self._sounded_basis, self.sounding.sounded)
 
     def _supports(self, num_blocks: int) -> bool:
         """Whether each block sees about all the tap combinations that the whole symbol sees."""
@@ -85,13 +93,9 @@ class PilotEstimator:
             return True
         if 1 < comb < num_blocks or len(basis.to_taps) * num_blocks > self.frame.fft_size:
             return False
-
-        def excitation(pilot: np.ndarray, count: int) -> np.ndarray:
-            return invert_pilot(pilot, count, basis, self.frame.occupied).excitation
-
         return all(
-            (excitation(x, num_blocks) > EXCITED).sum(1).min()
-            >= (excitation(x, 1) > 10 * EXCITED).sum()
+            (self._invert(x, num_blocks).excitation > EXCITED).sum(1).min()
+            >= (self._invert(x, 1).excitation > 10 * EXCITED).sum()
             for x in self._distinct
         )
 
@@ -100,4 +104,7 @@ class PilotEstimator:
         on_pilots = tf.gather(samples, self.frame.pilot_symbols, axis=2)
         pilots = tf.constant(self.frame.pilots, samples.dtype)
         matrices = tf.gather(tf.constant(self._matrices, samples.dtype), self._rows.ravel())
-        return solve_pilots(self.regression, pilots, matrices, on_pilots)
+        taps = solve_pilots(self.regression, pilots, matrices, on_pilots)
+        if not self.sounding.is_narrow:
+            return taps
+        return extend_band(taps, noise * self.noise_gain.sum(-1).mean(), self._sounded_basis)
