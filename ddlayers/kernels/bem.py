@@ -49,7 +49,7 @@ class RidgeFit(NamedTuple):
     examples, and pass gradients to the basis and the ridge.
     """
 
-    #: ``[batch, doppler, column]``: the paper's A, one column an antenna and tap.
+    #: ``[batch, doppler, column]``: the paper's A, one column a tap.
     gains: tf.Tensor
     #: ``[batch, doppler, doppler]``: their error covariance, relative to the channel's power.
     covariance: tf.Tensor

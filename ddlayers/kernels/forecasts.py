@@ -54,25 +54,24 @@ class RidgeForecast:
         self.num_taps, self.model_error, self.regularization = num_taps, model_error, regularization
 
     def empty(self) -> RidgeFit:
-        columns = self.power.shape[1] * self.num_taps
         batch_size = self.power.shape[0] or tf.shape(self.power)[0]
-        return RidgeFit.empty(batch_size, self.seen_phi.shape[-1], columns)
+        # Each antenna has its own ridge, and so its own fit.
+        num_fits = batch_size * self.power.shape[1]
+        return RidgeFit.empty(num_fits, self.seen_phi.shape[-1], self.num_taps)
 
     def add(
         self, state: RidgeFit, symbol: tf.Tensor, taps: tf.Tensor, error: tf.Tensor
     ) -> RidgeFit:
-        power, error = tf.reduce_sum(self.power, 1), tf.reduce_sum(error, 1)
-        weight = ridge_weight(power, error, self.model_error, self.regularization)
-        by_block = tf.transpose(taps, [0, 2, 1, 3])
-        columns = tf.reshape(by_block, [-1, taps.shape[2], taps.shape[1] * taps.shape[3]])
-        return state.add(tf.gather(self.seen_phi, symbol), columns, weight)
+        weight = ridge_weight(self.power, error, self.model_error, self.regularization)
+        taps, weight = tf.reshape(taps, [-1, *taps.shape[2:]]), tf.reshape(weight, [-1])
+        return state.add(tf.gather(self.seen_phi, symbol), taps, weight)
 
     def predict(self, state: RidgeFit, symbol: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        columns, error = state.predict(tf.gather(self.wanted_phi, symbol))
-        by_block = tf.reshape(columns, [-1, columns.shape[1], self.power.shape[1], self.num_taps])
+        taps, error = state.predict(tf.gather(self.wanted_phi, symbol))
+        taps = tf.reshape(taps, [-1, self.power.shape[1], *taps.shape[1:]])
+        relative = tf.reshape(tf.reduce_mean(error, 1), [-1, self.power.shape[1]])
         dtype = tf.complex64 if self.power.dtype == tf.float32 else tf.complex128
-        relative = tf.cast(tf.reduce_mean(error, 1, keepdims=True), self.power.dtype)
-        return tf.cast(tf.transpose(by_block, [0, 2, 1, 3]), dtype), relative * self.power
+        return tf.cast(taps, dtype), tf.cast(relative, self.power.dtype) * self.power
 
 
 Record = tuple[tf.Tensor, tf.Tensor, tf.Tensor]

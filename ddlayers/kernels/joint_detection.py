@@ -26,6 +26,11 @@ class Symbol(NamedTuple):
     #: 1 or 0.
     is_data: tf.Tensor
 
+    @property
+    def has_pilots(self) -> tf.Tensor:
+        """1 or 0. A symbol may be empty, with neither pilots nor data."""
+        return tf.cast(tf.reduce_any(self.pilots != 0), self.is_data.dtype)
+
 
 class Detection(NamedTuple):
     """The state of the iteration; all but ``fit`` is ``[batch, subcarrier]``."""

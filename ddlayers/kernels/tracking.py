@@ -15,9 +15,10 @@ from .delay_profile import DelayProfile, rotate
 from .doppler_estimate import DopplerEstimate
 from .doppler_model import DopplerModel
 from .joint_detection import Detection, JointDetector, Symbol
-from .kalman import Belief, identity, trace
+from .kalman import Belief
+from .lock import Lock, reopen, unexplained_power
 from .loops import repeat
-from .numerics import abs2, after, double, ratio
+from .numerics import abs2, after, double
 from .operator import SymbolChannel
 
 #: States of each component's filter.
@@ -26,10 +27,6 @@ MODEL_ORDER = 6
 GIVEN_MARGIN, ESTIMATED_MARGIN = 1.1, 1.3
 #: The least noise: a covariance that fell further would be lost to rounding.
 LEAST_NOISE = 1e-7
-#: A symbol is not believed if this share of the power is more than the model explains.
-SURPRISE = 0.1
-#: Past this share of error in the prediction, decisions could settle on a rotated channel.
-ADRIFT = 0.35
 ACQUISITION_STEPS, ALIGNMENT_STEPS = 8, 16
 
 
@@ -41,8 +38,7 @@ class Track(NamedTuple):
     doppler: DopplerEstimate
     #: ``[batch, antenna]``: the noise variance that the residuals show.
     noise: tf.Tensor
-    #: ``[batch]``: 1 if only pilots can bring the lock back, or 0.
-    adrift: tf.Tensor
+    lock: Lock
 
 
 def _shares(noise: tf.Tensor) -> tf.Tensor:
@@ -98,7 +94,8 @@ class Tracker:
         doppler = DopplerEstimate.empty(zero).add(on_axes, variance, profile.power, zero + 1)
         blank = double(zero)[:, None, None, None, None] + np.zeros((num_antennas, fitter.rank))
         belief = Belief(*(blank + np.zeros((MODEL_ORDER, n, 1, 1)) for n in (2, MODEL_ORDER)))
-        return Track(belief, profile, doppler, tf.ensure_shape(noise, samples.shape[:2]), zero)
+        noise = tf.ensure_shape(noise, samples.shape[:2])
+        return Track(belief, profile, doppler, noise, Lock(zero, zero))
 
     def step(
         self,
@@ -123,7 +120,7 @@ class Tracker:
         taps = after(fitter.taps(predicted.mean, profile.axes), symbol.samples)
         channel = SymbolChannel.from_taps(fitter.shapes, taps)
         residual = symbol.samples - channel.apply(symbol.pilots[None])
-        belief = self._reopen(belief, predicted, power, residual, symbol, track.noise)
+        belief = reopen(belief, predicted, power, residual, symbol.pilots, track.noise)
         prior, cross = belief.read(readout)
         start = fitter.start(prior, channel.responses, residual)
         detection = self.detector.detect(symbol, start, prior, profile.axes, noise)
@@ -131,23 +128,23 @@ class Tracker:
         fit = detection.fit
         shown = fitter.residual_noise(fit, detection.variance)
         total = tf.reduce_sum(profile.power, -1)
-        uncertain = tf.reduce_min(start.error, 1) > ADRIFT * total
-        is_pilot = tf.cast(tf.reduce_any(symbol.pilots != 0), noise.dtype)
-        adrift = (1 - is_pilot) * tf.maximum(track.adrift, tf.cast(uncertain, noise.dtype))
-        surprise = self._surprise(
-            symbol, prior, fit, shown - 1.3 * tf.maximum(noise, track.noise), total
+        received = tf.reduce_mean(tf.reduce_sum(abs2(symbol.samples), -1), 1)
+        unexplained = unexplained_power(detection, prior, shown, tf.maximum(noise, track.noise))
+        lock = track.lock.update(
+            symbol,
+            tf.reduce_min(start.error, 1) / total,
+            unexplained / tf.maximum(total, received),
+            self.detector.qam.num_bits,
         )
-        lost = symbol.is_data * tf.maximum(adrift, tf.cast(surprise > SURPRISE, noise.dtype))
+        lost = lock.lost
         weight = symbol.is_data * (1 - lost)
 
         believed = double(1 - lost)[:, None]
         kept = fit._replace(pull=believed[:, None, None, :, None] * fit.pull)
         belief = belief.update(prior, cross, kept.pull, believed * self._information(detection))
-        learnt = self._learn(
-            track._replace(belief=belief, adrift=adrift), fit, prior, weight, angle
-        )
+        learnt = self._learn(track._replace(belief=belief, lock=lock), fit, prior, weight, angle)
         # Data follow a changing noise slowly, or a slipping channel could pass for it.
-        rate = 0.25 * is_pilot + 0.05 * weight[:, None]
+        rate = 0.25 * symbol.has_pilots + 0.05 * weight[:, None]
         learnt = learnt._replace(noise=track.noise + rate * (shown - track.noise))
         is_lost = lost[:, None] > 0
         return learnt, {
@@ -161,34 +158,6 @@ class Tracker:
             "angle": learnt.doppler.angle(),
             "noise": learnt.noise,
         }
-
-    def _reopen(
-        self,
-        belief: Belief,
-        predicted: Belief,
-        power: tf.Tensor,
-        residual: tf.Tensor,
-        symbol: Symbol,
-        noise: tf.Tensor,
-    ) -> Belief:
-        """Widen the belief by as much as pilots show it to be wrong. This regains a lost lock."""
-        size = self.fitter.fft_size
-        excess = size * (tf.reduce_sum(abs2(residual), -1) - 1.3 * noise)
-        error = double(ratio(excess, tf.reduce_sum(abs2(symbol.pilots)) + tf.zeros_like(excess)))
-        unexpected = tf.maximum(error - 4 * trace(predicted.covariance), 0)
-        widening = unexpected[..., None] * power / tf.reduce_sum(power, -1, keepdims=True)
-        covariance = belief.covariance + identity(MODEL_ORDER) * widening[:, None, None]
-        return belief._replace(covariance=covariance)
-
-    def _surprise(
-        self, symbol: Symbol, prior: Belief, fit: Fit, excess_noise: tf.Tensor, power: tf.Tensor
-    ) -> tf.Tensor:
-        """``[batch]``: the share of the power that neither noise nor the Doppler explains."""
-        moved = tf.reduce_sum((fit.coefficients(prior) - prior.mean) ** 2, [1, 2, 4])
-        jump = tf.cast(moved - 8 * trace(prior.covariance), power.dtype)
-        unexplained = tf.reduce_mean(tf.maximum(excess_noise, 0) + tf.maximum(jump, 0), 1)
-        received = tf.reduce_mean(tf.reduce_sum(abs2(symbol.samples), -1), 1)
-        return unexplained / tf.maximum(power, received)
 
     def _information(self, detection: Detection) -> tf.Tensor:
         """Doubtful decisions tell less about the channel than pilots would."""

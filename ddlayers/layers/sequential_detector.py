@@ -127,13 +127,20 @@ class SequentialDetector(Detector):
         self._own_predictor = predictor is None
         if predictor is None:
             predictor = BEMPredictor(
-                rg, max_doppler, precision=self.precision, name="predictor", **settings
+                rg,
+                max_doppler,
+                num_blocks=self.num_blocks,
+                precision=self.precision,
+                name="predictor",
+                **settings,
             )
             settings = {name: getattr(predictor, name) for name in settings}
         elif tuple(settings.values()) != (None, 1.0, False):
             raise ValueError(
                 f"{settings} would be ignored, since a predictor is given. Set them on that layer."
             )
+        elif not isinstance(predictor, BEMPredictor):
+            checks.doppler(max_doppler, self._frame.subcarrier_spacing, self.num_blocks)
         self.basis_order, self.regularization, self.pseudo_inverse = settings.values()
         self.predictor: Any = sublayer("predictor", predictor)
         if num_iterations is None:
