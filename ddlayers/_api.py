@@ -12,6 +12,8 @@ from .layers.sequential_detector import SequentialDetector
 from .layers.tracking_detector import TrackingDetector
 from .sim.link import Frames, Link, doppler_from_speed
 from .sim.plots import plot_ber_by_symbol, plot_dd_grid, plot_taps
+from .sim.results import SweepResults, load_sweep
+from .sim.sweeps import sweep
 from .srs import SRSConfig, SRSResourceGrid, nr_srs
 
 __all__ = [
@@ -29,12 +31,15 @@ __all__ = [
     "SRSResourceGrid",
     "SRSResourceGridMapper",
     "SequentialDetector",
+    "SweepResults",
     "TrackingDetector",
     "blocks_to_ofdm_channel",
     "blocks_to_time_channel",
     "doppler_from_speed",
+    "load_sweep",
     "nr_srs",
     "plot_ber_by_symbol",
     "plot_dd_grid",
     "plot_taps",
+    "sweep",
 ]

@@ -12,7 +12,7 @@ from sionna.phy.ofdm import ResourceGrid
 from ..layers import checks
 from ..layers.frame import Frame, Timing
 
-_PARTS = {
+_PARTS: dict[str, tuple[Any, str]] = {
     "real": (np.real, "Real part"),
     "imag": (np.imag, "Imaginary part"),
     "abs": (np.abs, "Magnitude"),

@@ -1,0 +1,144 @@
+"""A sweep's folder, read and checked, and the table of results that follows from its counts."""
+
+import csv
+import dataclasses
+import itertools
+import os
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import files
+from .intervals import rate_interval
+from .journal import JOURNAL, Counts, Journal
+from .settings import Settings
+
+TABLE, PLOT = "results.csv", "results.png"
+#: The columns of a stored table that are checked, and by what share a spreadsheet may round each.
+_TOLERANCES = {
+    **dict.fromkeys(("speed_kmh", "snr_db"), 1e-8),
+    **dict.fromkeys(("frames", "bits", "bit_errors", "blocks", "block_errors"), 0.0),
+    **dict.fromkeys(("ber", "bler"), 0.01),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepResults:
+    """What :func:`sweep` and :func:`load_sweep` return."""
+
+    #: The keyword arguments of :func:`sweep` that give these counts.
+    settings: dict[str, Any]
+    #: One dictionary for each receiver, speed and SNR, with the columns of ``results.csv``.
+    rows: list[dict[str, Any]]
+    #: If false, ``rows`` holds the frames so far, and leaves out points that have none.
+    finished: bool
+
+
+def load_sweep(out: str | os.PathLike[str]) -> SweepResults:
+    """Read a sweep's folder, finished or not, from this release or any earlier one.
+
+    It changes nothing, and may be called while the sweep runs. Damaged files raise ``ValueError``.
+    """
+    folder = files.output_folder(out)
+    record = files.read_record(folder, "sweep")
+    if record is None:
+        raise FileNotFoundError(f"{folder} has no {files.RECORD}. Name the folder of a sweep.")
+    return read_folder(folder, _stored_settings(folder, record))[1]
+
+
+def read_folder(folder: Path, settings: Settings) -> tuple[Journal, SweepResults]:
+    """What ``folder`` holds of this sweep. Raises if it holds anything that is in the way."""
+    record = files.read_record(folder, "sweep")
+    if record is None:
+        files.refuse_foreign(folder, (JOURNAL, TABLE, PLOT))
+    else:
+        stored = _stored_settings(folder, record)
+        files.refuse_other_settings(folder, stored.canonical(), settings.canonical())
+    # Asked first, since a running sweep writes the table after its last counts.
+    has_table = os.path.lexists(folder / TABLE)
+    journal = Journal(folder, settings)
+    results = summarise(settings, journal)
+    if has_table and not results.finished:
+        raise files.damaged(
+            journal.path,
+            f"it has {len(journal.counts)} of {settings.num_chunks} chunks, although {TABLE} is "
+            "written only after the last",
+            f"Restore it, or move {TABLE} away to simulate the missing chunks.",
+        )
+    if has_table:
+        _check_table(folder / TABLE, results.rows)
+    return journal, results
+
+
+def _stored_settings(folder: Path, record: dict[str, Any]) -> Settings:
+    names = {field.name for field in dataclasses.fields(Settings)}
+    try:
+        if odd := names ^ record["settings"].keys():
+            raise ValueError(f"these settings are missing or unknown: {', '.join(sorted(odd))}")
+        return Settings(**record["settings"])
+    except (TypeError, ValueError) as error:
+        raise files.damaged(folder / files.RECORD, str(error).split(". ")[0]) from None
+
+
+def summarise(settings: Settings, journal: Journal) -> SweepResults:
+    """Add up the chunks, in a fixed order, so that even the last digits do not depend on timing."""
+    by_point = defaultdict(list)
+    for chunk, counts in sorted(journal.counts.items()):
+        by_point[chunk.speed_kmh, chunk.snr_db].append(counts)
+    points = itertools.product(settings.receivers, settings.speeds_kmh, settings.snrs_db)
+    rows = [
+        {"receiver": name, "speed_kmh": speed, "snr_db": snr, **_rates(name, by_point[speed, snr])}
+        for name, speed, snr in points
+        if by_point[speed, snr]
+    ]
+    finished = len(journal.counts) == settings.num_chunks
+    return SweepResults(dataclasses.asdict(settings), rows, finished)
+
+
+def _rates(receiver: str, chunks: list[Counts]) -> dict[str, Any]:
+    bit_errors = np.concatenate([counts.bit_errors[receiver] for counts in chunks])
+    block_errors = np.concatenate([counts.block_errors[receiver] for counts in chunks])
+    row: dict[str, Any] = {"frames": len(bit_errors)}
+    for unit, rate, errors, per_frame in (
+        ("bit", "ber", bit_errors, chunks[0].bits_per_frame),
+        ("block", "bler", block_errors, chunks[0].blocks_per_frame),
+    ):
+        total, wrong = per_frame * len(errors), int(errors.sum())
+        row |= {f"{unit}s": total, f"{unit}_errors": wrong, rate: wrong / total}
+        row[f"{rate}_low"], row[f"{rate}_high"] = rate_interval(errors, per_frame)
+    return {**row, "frame_errors": int(np.count_nonzero(bit_errors))}
+
+
+def _check_table(path: Path, rows: list[dict[str, Any]]) -> None:
+    """No number is taken from the table, but a wrong one must not lie beside the counts unseen."""
+    expected = sorted((row["receiver"], [row[name] for name in _TOLERANCES]) for row in rows)
+    shares = np.array(list(_TOLERANCES.values()))
+    try:
+        found = _read_table(path)
+        agrees = all(
+            name == own_name and all(np.abs(np.subtract(values, own)) <= shares * np.abs(own))
+            for (name, values), (own_name, own) in zip(found, expected, strict=True)
+        )
+    except (KeyError, IndexError, ValueError, csv.Error):
+        agrees = False
+    if not agrees:
+        raise files.damaged(
+            path,
+            f"it does not read as the counts in {JOURNAL}",
+            "Move it away, and the same sweep writes it again at once.",
+        )
+
+
+def _read_table(path: Path) -> list[tuple[str, list[float]]]:
+    lines = files.decode(path.read_bytes()).strip().splitlines()
+    delimiter = max(",;\t", key=lines[0].count)
+    decimal = "." if delimiter == "," else ","
+    table = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
+    header = [name.lower() for name in table[0]]
+    rows = [dict(zip(header, cells, strict=False)) for cells in table[1:] if any(cells)]
+    return sorted(
+        (row["receiver"], [float(row[name].replace(decimal, ".")) for name in _TOLERANCES])
+        for row in rows
+    )
