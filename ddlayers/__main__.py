@@ -1,0 +1,10 @@
+"""``python -m ddlayers``."""
+
+import sys
+
+from .sim.cli import main
+
+if __name__ == "__main__":
+    # Dask's workers inherit this, and by it know to start TensorFlow quietly too.
+    sys.argv[0] = "ddlayers"
+    sys.exit(main())
