@@ -14,7 +14,7 @@ def conjugate_gradient(
     start: tf.Tensor,
     residual: tf.Tensor,
     num_steps: int,
-    inverse_diagonal: tf.Tensor = 1.0,
+    precondition: Callable[[tf.Tensor], tf.Tensor] = tf.identity,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Improve ``start`` towards the solution of ``matrix(x) = b``, along the last axis.
 
@@ -24,7 +24,7 @@ def conjugate_gradient(
     def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(real_product(a, b), -1, keepdims=True)
 
-    direction = scale(inverse_diagonal, residual)
+    direction = precondition(residual)
     size = dot(residual, direction)
     # Past rounding error both divisions are 0/0, so a converged row stands still.
     converged = tf.stop_gradient(size) * np.finfo(size.dtype.as_numpy_dtype).eps ** 2 + 1e-30
@@ -35,7 +35,7 @@ def conjugate_gradient(
         curvature = dot(direction, image)
         length = ratio(size, tf.where(size <= converged, tf.zeros_like(size), curvature))
         residual -= scale(length, image)
-        preconditioned = scale(inverse_diagonal, residual)
+        preconditioned = precondition(residual)
         new_size = dot(residual, preconditioned)
         new_direction = preconditioned + scale(ratio(new_size, size, converged), direction)
         return x + scale(length, direction), residual, new_direction, new_size

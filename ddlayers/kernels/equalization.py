@@ -9,6 +9,7 @@ from .bases import time_shapes
 from .conjugate_gradient import conjugate_gradient
 from .numerics import abs2, after, combine, scale
 from .operator import SymbolChannel
+from .preconditioner import NeighbourPreconditioner, shifted
 
 #: Times within a symbol at which the equaliser's own error is evaluated.
 NUM_NODES = 6
@@ -29,25 +30,45 @@ class Equalized(NamedTuple):
     solution: tf.Tensor
 
 
-def output_precision(channel: SymbolChannel, weights: tf.Tensor, doubt: tf.Tensor) -> tf.Tensor:
-    """SINR after MMSE filtering, when neighbouring symbols have the variance ``doubt``.
+class Instants(NamedTuple):
+    """The channel at a few times within the symbol, for means over it by Gauss quadrature."""
 
-    The exact value needs the diagonal of an inverse. The channel changes little across the few
-    subcarriers that exchange ICI, so the filter acts like one tap at each instant, and its
-    error is the mean of that tap's over the symbol.
-    """
-    num_terms, size = channel.shapes.shape
-    nodes, shares = np.polynomial.legendre.leggauss(NUM_NODES if num_terms > 1 else 1)
-    at_nodes = tf.constant(time_shapes(size, num_terms, (nodes + 1) * size / 2 - 0.5).T)
-    gains = abs2(combine(tf.cast(at_nodes, weights.dtype), channel.responses))
-    snr = tf.reduce_sum(weights[:, :, None, None] * gains, 1)
-    errors = tf.constant(shares[:, None], weights.dtype) / (1 + doubt[:, None] * snr)
-    return tf.reduce_sum(snr * errors, 1) / tf.reduce_sum(errors, 1) + LEAST_PRECISION
+    #: ``[instant, 1]``, summing to 1.
+    shares: tf.Tensor
+    #: ``[batch, instant, subcarrier]``, summed over the antennas.
+    snr: tf.Tensor
+    #: ``[batch, subcarrier]``: entry ``[k, k - 1]`` of ``H^H W H``.
+    coupling: tf.Tensor
+
+    @classmethod
+    def of(cls, channel: SymbolChannel, weights: tf.Tensor) -> "Instants":
+        """``weights [batch, antenna]`` are the inverse noise variances."""
+        num_terms, size = channel.shapes.shape
+        nodes, shares = np.polynomial.legendre.leggauss(NUM_NODES)
+        times, shares = (nodes + 1) * size / 2 - 0.5, shares[:, None] / 2
+        at_nodes = tf.constant(time_shapes(size, num_terms, times).T, weights.dtype)
+        gains = combine(at_nodes, channel.responses)
+        weights = weights[:, :, None, None]
+        turn = tf.constant(shares * np.exp(-2j * np.pi * times[:, None] / size), gains.dtype)
+        coupling = scale(weights, turn * tf.math.conj(gains) * shifted(gains, 1))
+        snr = tf.reduce_sum(weights * abs2(gains), 1)
+        return cls(tf.constant(shares, weights.dtype), snr, tf.reduce_sum(coupling, [1, 2]))
+
+    def output_precision(self, doubt: tf.Tensor) -> tf.Tensor:
+        """SINR after MMSE filtering, when neighbouring symbols have the variance ``doubt``.
+
+        The exact value needs the diagonal of an inverse. The channel changes little across the
+        few subcarriers that exchange ICI, so the filter acts like one tap at each instant, and
+        its error is the mean of that tap's over the symbol.
+        """
+        errors = self.shares / (1 + doubt[:, None] * self.snr)
+        return tf.reduce_sum(self.snr * errors, 1) / tf.reduce_sum(errors, 1) + LEAST_PRECISION
 
 
 def _solve(
     channel: SymbolChannel,
     weights: tf.Tensor,
+    instants: Instants,
     occupied: tf.Tensor,
     prior_precision: tf.Tensor,
     start: tf.Tensor,
@@ -60,11 +81,10 @@ def _solve(
         weighted = scale(weights[:, :, None], channel.apply(x))
         return channel.adjoint(weighted) + scale(prior_precision, x)
 
-    energy = tf.reduce_sum(weights[:, :, None, None] * abs2(channel.responses), [1, 2])
-    # A zero here keeps empty subcarriers out of the solve.
-    inverse_diagonal = occupied / (energy + prior_precision)
-    x, residual = conjugate_gradient(matrix, start, residual, num_steps, inverse_diagonal)
-    return x, scale(inverse_diagonal, residual)
+    diagonal = tf.reduce_sum(instants.shares * instants.snr, 1) + prior_precision
+    precondition = NeighbourPreconditioner.factor(diagonal, instants.coupling, occupied)
+    x, residual = conjugate_gradient(matrix, start, residual, num_steps, precondition)
+    return x, precondition(residual)
 
 
 def equalize(
@@ -78,8 +98,11 @@ def equalize(
     weights = 1 / noise
     matched = channel.adjoint(scale(weights[:, :, None], after(samples, channel.responses)))
     ones = tf.ones_like(weights[:, :1])
-    x, _ = _solve(channel, weights, occupied, ones, tf.zeros_like(matched), matched, num_steps)
-    precision = output_precision(channel, weights, ones)
+    instants = Instants.of(channel, weights)
+    x, _ = _solve(
+        channel, weights, instants, occupied, ones, tf.zeros_like(matched), matched, num_steps
+    )
+    precision = instants.output_precision(ones)
     return Equalized(scale(1 + 1 / precision, x), precision, x)
 
 
@@ -130,8 +153,11 @@ def equalize_with_priors(
     prior_precision = 1 / variance
     pull = channel.adjoint(scale(weights[:, :, None], residual))
     pull += scale(prior_precision, mean - start)
-    x, pending = _solve(channel, weights, occupied, prior_precision, start, pull, num_steps)
-    precision = output_precision(channel, weights, _neighbours(occupied * variance))
+    instants = Instants.of(channel, weights)
+    x, pending = _solve(
+        channel, weights, instants, occupied, prior_precision, start, pull, num_steps
+    )
+    precision = instants.output_precision(_neighbours(occupied * variance))
     x += pending
     symbols = x + scale(prior_precision / precision, x - mean)
     # What the solver has not settled is error too, and at high SNR the larger part.

@@ -60,6 +60,8 @@ class BlockRegression:
         """Each block of the symbol, with the samples before it wrapped to the segment's end."""
         blocks = self._blocks(tf.signal.ifft(x)[:, None])
         spare = self.length - self.block_size
+        if not spare:
+            return blocks
         reach = -(-spare // self.block_size)
         earlier = tf.concat([tf.roll(blocks, k, 2) for k in range(reach, 0, -1)], -1)
         return tf.concat([blocks, earlier[..., earlier.shape[-1] - spare :]], -1)

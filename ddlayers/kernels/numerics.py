@@ -63,7 +63,7 @@ def working_noise(noise: tf.Tensor) -> tf.Tensor:
 def after(x: tf.Tensor, earlier: tf.Tensor) -> tf.Tensor:
     """``x``, made to wait for ``earlier`` of the same example: this chains independent FFTs."""
     first = earlier[(slice(None), *[0] * (earlier.shape.rank - 1))]
-    return x + 0 * first[(slice(None), *[None] * (x.shape.rank - 1))]
+    return x + 0 * tf.cast(first, x.dtype)[(slice(None), *[None] * (x.shape.rank - 1))]
 
 
 def double(x: tf.Tensor) -> tf.Tensor:

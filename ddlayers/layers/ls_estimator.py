@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
-from ..kernels.numerics import rms_or_one, scale
+from ..kernels.numerics import after, rms_or_one, scale
 from . import checks
 from .base import Layer, register
 from .frame import (
@@ -126,9 +126,8 @@ class DDLSChannelEstimator(_LSEstimator):
         samples = tf.reshape(samples, [-1, num_antennas, size])
         known = tf.reshape(to_fft_order(x), [-1, size])
         level = rms_or_one(samples, [2])
-        start = tf.zeros_like(samples[:, :, None, :1]) + tf.zeros(
-            [self.num_blocks, regression.num_taps], y.dtype
-        )
+        nothing = tf.zeros([num_antennas, self.num_blocks, regression.num_taps], y.dtype)
+        start = after(nothing[None], samples)
         h = regression.solve(known, scale(1 / level, samples), start, self.num_iterations)
         h = tf.reshape(scale(level[..., None], h), [-1, num_symbols, *h.shape[1:]])
         h = tf.transpose(h, [0, 2, 1, 3, 4])

@@ -5,7 +5,13 @@ import tensorflow as tf
 
 from ..kernels.band_extension import extend_band
 from ..kernels.bases import tap_basis
-from ..kernels.least_squares import EXCITED, BlockRegression, PilotInverse, invert_pilot, solve_pilots
+from ..kernels.least_squares import (
+    EXCITED,
+    BlockRegression,
+    PilotInverse,
+    invert_pilot,
+    solve_pilots,
+)
 from . import checks
 from .frame import Frame
 
@@ -50,10 +56,22 @@ class Sounding:
             self.sounded = frame.occupied & (low <= frequencies) & (frequencies <= high)
 
 
+def _check_table_size(frame: Frame, num_taps: int, num_blocks: int) -> None:
+    entries = len(frame.pilots) * num_blocks * num_taps**2
+    if entries > MAX_TABLE_ENTRIES:
+        raise ValueError(
+            f"{len(frame.pilots)} pilot symbols with {num_taps} taps need LS tables of "
+            f"{entries:,} entries, past the limit of {MAX_TABLE_ENTRIES:,}. Use a shorter frame "
+            "or fewer lags, or TrackingDetector."
+        )
+
+
 class PilotEstimator:
     """Block LS on the pilot symbols, factored once."""
 
     def __init__(self, frame: Frame, l_min: int, l_max: int, num_blocks: int | None) -> None:
+        # Once with the fewest blocks, since choosing their number is itself costly.
+        _check_table_size(frame, l_max - l_min + 1, 1)
         self.frame, self.sounding = frame, Sounding(frame, l_min, l_max)
         self._sounded_basis = tap_basis(self.sounding.sounded, self.sounding.num_taps)
         self._distinct, self._rows = np.unique(frame.pilots, axis=0, return_inverse=True)
@@ -70,13 +88,7 @@ class PilotEstimator:
                     f"{self.sounding.comb} support with {self.sounding.num_taps} taps: LS on a "
                     "block is ill-conditioned. Pass a smaller count, or None."
                 )
-        entries = len(frame.pilots) * self.num_blocks * self.sounding.num_taps**2
-        if entries > MAX_TABLE_ENTRIES:
-            raise ValueError(
-                f"{len(frame.pilots)} pilot symbols with {self.sounding.num_taps} taps need LS "
-                f"tables of {entries:,} entries, past the limit of {MAX_TABLE_ENTRIES:,}. Use a "
-                "shorter frame or fewer lags, or TrackingDetector."
-            )
+        _check_table_size(frame, self.sounding.num_taps, self.num_blocks)
         inverses = [self._invert(x, self.num_blocks) for x in self._distinct]
         self._matrices = np.stack([inverse.matrices for inverse in inverses])
         #: ``[pilot symbol, block, tap]``: error variance at unit noise.

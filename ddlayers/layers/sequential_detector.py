@@ -145,7 +145,7 @@ class SequentialDetector(Detector):
         self.predictor: Any = sublayer("predictor", predictor)
         if num_iterations is None:
             spread = min(self.max_doppler / self._frame.subcarrier_spacing, 0.5)
-            num_iterations = 4 + round(40 * spread * self.num_bits_per_symbol)
+            num_iterations = 5 + round(50 * spread * self.num_bits_per_symbol)
         self.num_iterations = checks.iterations("num_iterations", num_iterations)
 
     def _checked_order(self, order: Sequence[int] | None) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from ..kernels.channel_fit import ChannelFitter
 from ..kernels.doppler_model import terms_needed
 from ..kernels.joint_detection import JointDetector, Symbol
 from ..kernels.loops import scan_symbols
-from ..kernels.numerics import combine, scale
+from ..kernels.numerics import after, combine, scale
 from ..kernels.tracking import Track, Tracker
 from . import checks
 from .base import register
@@ -203,7 +203,8 @@ class TrackingDetector(Detector):
         self, y: tf.Tensor, no: tf.Tensor | None, state: TrackerState
     ) -> tuple[Any, TrackerState]:
         schedule, symbols = self._schedule, np.arange(y.shape[3])
-        samples = scale(1 / state.level[..., None, None], received_samples(y, self._ramp))
+        samples = received_samples(after(y, state.track.noise), self._ramp)
+        samples = scale(1 / state.level[..., None, None], samples)
         rows = tf.minimum(state.next_symbol + symbols, schedule.last_row)
         visits = (symbols, rows, tf.gather(schedule.elapsed, rows), np.ones(len(symbols)))
         state = state._replace(next_symbol=state.next_symbol + len(symbols))

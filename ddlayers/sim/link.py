@@ -79,7 +79,8 @@ class Link:
     receiver_options
         Keyword arguments for the layer of ``receiver``, such as ``{"num_iterations": 2}``.
     precision
-        ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
+        ``"single"``, ``"double"``, or ``None`` for Sionna's setting. Sionna's OFDM modulator and
+        demodulator always compute in that setting.
     """
 
     def __init__(

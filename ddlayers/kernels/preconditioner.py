@@ -1,0 +1,37 @@
+"""An approximate inverse of ``H^H W H + prior_precision``, from each subcarrier and the last.
+
+Most ICI passes between neighbours. Predicting each subcarrier from the one below it removes that
+part, and the factored form ``L^H D L`` is positive definite whatever the channel.
+"""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from .numerics import abs2, scale
+
+
+def shifted(x: tf.Tensor, by: int) -> tf.Tensor:
+    """Entry ``k`` of the result is entry ``k - by`` of the last axis, cyclically."""
+    return tf.concat([x[..., -by:], x[..., :-by]], -1)
+
+
+class NeighbourPreconditioner(NamedTuple):
+    """Both are ``[batch, subcarrier]``, and zero on empty subcarriers, which keeps those out."""
+
+    #: ``L`` below its unit diagonal.
+    lower: tf.Tensor
+    #: ``D``.
+    gain: tf.Tensor
+
+    @classmethod
+    def factor(
+        cls, diagonal: tf.Tensor, below: tf.Tensor, occupied: tf.Tensor
+    ) -> "NeighbourPreconditioner":
+        """From the matrix's entries ``[k, k]`` and ``[k, k - 1]``."""
+        inverse = occupied * shifted(occupied, 1) / shifted(diagonal, 1)
+        return cls(scale(-inverse, below), occupied / (diagonal - inverse * abs2(below)))
+
+    def __call__(self, residual: tf.Tensor) -> tf.Tensor:
+        whitened = scale(self.gain, residual + self.lower * shifted(residual, 1))
+        return whitened + shifted(tf.math.conj(self.lower) * whitened, -1)

@@ -1,0 +1,56 @@
+"""The end-to-end link, among Sionna's simulation tools."""
+
+import numpy as np
+import pytest
+import sionna.phy
+from sionna.phy.utils import PlotBER, ebnodb2no, sim_ber
+
+import ddlayers as dd
+
+RG = dd.SRSResourceGrid(num_slots=2, fft_size=64, cyclic_prefix_length=8)
+
+
+@pytest.mark.parametrize("graph_mode", [None, "graph", "xla"])
+def test_sim_ber_gives_the_rayleigh_closed_form(graph_mode):
+    link = dd.Link("perfect_csi", 0, rg=RG, receiver_options={"num_iterations": 1})
+    sionna.phy.config.seed = 1
+    ber, _ = sim_ber(link, link.ebno_db([6.0]), 500, 4, graph_mode=graph_mode, verbose=False)
+    per_bit = 10**0.6 / 2
+    assert float(ber[0]) == pytest.approx((1 - np.sqrt(per_bit / (1 + per_bit))) / 2, rel=0.08)
+
+
+def test_plot_ber_takes_a_coded_link():
+    link = dd.Link("ls_lmmse", 3, rg=RG, channel="CDL-C", num_rx_ant=2, code_rate=0.5)
+    sionna.phy.config.seed = 1
+    ber, bler = PlotBER().simulate(link, [-8.0, 35.0], 8, 1, show_fig=False, verbose=False)
+    assert ber[0] > 0.1 and bler[1] == 0
+
+
+def test_snr_and_ebno_relate_as_documented():
+    link = dd.Link("fd", rg=RG, num_bits_per_symbol=4, code_rate=0.5)
+    assert link.ebno_db(20) == pytest.approx(20 + 10 * np.log10(72 / 64 / 2 * 28 / 20), abs=1e-4)
+    assert float(ebnodb2no(link.ebno_db(20), 4, 0.5, RG)) == pytest.approx(0.01, rel=1e-4)
+    sionna.phy.config.seed = 1
+    frames = link.transmit(400, 0)
+    assert np.mean(abs(frames.y[..., :10, :]) ** 2) == pytest.approx(2, rel=0.05)
+
+
+def test_the_papers_settings():
+    link = dd.Link("fd", 500)
+    assert (link.l_min, link.l_max) == (0, 39)
+    assert link.max_doppler == pytest.approx(2270, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"receiver": "trackng"}, "receiver='trackng' is unknown.*tracking"),
+        ({"channel": "TDL-F"}, "channel='TDL-F' is unknown"),
+        ({"speed_kmh": -1}, "speed_kmh=-1"),
+        ({"code_rate": 1.5}, "code_rate=1.5"),
+        ({"receiver": "tracking_decoded"}, "needs a code"),
+    ],
+)
+def test_bad_settings_are_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        dd.Link(rg=RG, **settings)
