@@ -1,14 +1,17 @@
 """What every layer shares: precision, input conversion, compiled eager calls and configs."""
 
+import contextlib
 import difflib
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
 import sionna.phy
 import tensorflow as tf
+from keras.src.backend.common import global_state
 from sionna.phy.ofdm import ResourceGrid
 from tensorflow.python.eager import record
 
@@ -18,8 +21,26 @@ from ..srs import grid_from_config, grid_to_config
 FORMAT_VERSION = 1
 _KERAS_ARGUMENTS = ("name", "trainable", "dtype")
 _REAL_DTYPES = {"single": "float32", "double": "float64"}
+_PRECISIONS = {
+    **dict.fromkeys(("float32", "complex64"), "single"),
+    **dict.fromkeys(("float64", "complex128"), "double"),
+}
 
 register = keras.saving.register_keras_serializable(package="ddlayers")
+
+
+def _outside_graphs(constructor: Callable[..., None]) -> Callable[..., None]:
+    """A layer made while a function is traced must outlive that trace, and read its grid."""
+
+    @functools.wraps(constructor)
+    def lifted(*args: Any, **kwargs: Any) -> None:
+        with tf.init_scope():
+            constructor(*args, **kwargs)
+
+    wrapper = tf.autograph.experimental.do_not_convert(lifted)
+    # Keras reads the argument names without following `functools.wraps`.
+    wrapper.__signature__ = inspect.signature(constructor)
+    return wrapper
 
 
 class Layer(keras.layers.Layer):
@@ -32,6 +53,11 @@ class Layer(keras.layers.Layer):
     #: Whether eager calls run through XLA. It pays for layers with loops.
     _compile_eager_calls = False
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "__init__" in vars(cls):
+            cls.__init__ = _outside_graphs(cls.__init__)  # type: ignore[method-assign]
+
     def __init__(self, precision: str | None = None, **kwargs: Any) -> None:
         self._refuse_unknown(kwargs)
         precision = _resolve_precision(precision, kwargs.pop("dtype", None))
@@ -41,6 +67,8 @@ class Layer(keras.layers.Layer):
         self.cdtype = tf.complex64 if precision == "single" else tf.complex128
         # Kept away from Keras' and TensorFlow's attribute tracking.
         object.__setattr__(self, "_functions", {})
+        # A user's subclass may still have weights to make.
+        self.built = type(self).build is Layer.build
 
     @classmethod
     def _argument_names(cls) -> list[str]:
@@ -68,6 +96,7 @@ class Layer(keras.layers.Layer):
     def build(self, *_: Any) -> None:
         """Nothing to do: weights do not depend on the inputs, and exist from the start."""
 
+    @tf.autograph.experimental.do_not_convert
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         context = {name: kwargs.pop(name) for name in ("training",) if name in kwargs}
         try:
@@ -75,13 +104,17 @@ class Layer(keras.layers.Layer):
         except TypeError as error:
             inputs = ", ".join(inspect.signature(self.call).parameters)
             raise TypeError(f"Call {type(self).__name__} with ({inputs}): {error}.") from None
+        for name, value in bound.arguments.items():
+            required = bound.signature.parameters[name].default is not None
+            # Layers that need `no` have more to say about it.
+            if value is None and required and name != "no":
+                raise TypeError(f"{name}=None, but {type(self).__name__} needs it. Pass a tensor.")
         bound.apply_defaults()
         inputs_ = [self._convert(value) for value in bound.args]
         # Checked out here, where Keras does not bury the message in its own.
         self._check(*inputs_)
         while inputs_[-1] is None:
             inputs_.pop()
-        self.built = True
         return super().__call__(*inputs_, **context)
 
     def _convert(self, value: Any) -> Any:
@@ -89,16 +122,24 @@ class Layer(keras.layers.Layer):
         if value is None or isinstance(value, keras.KerasTensor):
             return value
         if not tf.is_tensor(value) and not isinstance(value, keras.Variable):
-            value = np.asarray(value)
-            if value.dtype.kind not in "biufc":
-                raise TypeError(
-                    f"{type(self).__name__} was given {value!r:.80}, which is not numeric. Pass "
-                    "each input as its own tensor, array or number."
-                )
+            value = self._as_array(value)
             dtype = self.cdtype if value.dtype.kind == "c" else self.rdtype
             return tf.constant(value.astype(dtype.as_numpy_dtype))
         value = tf.convert_to_tensor(value)
+        if tf.is_symbolic_tensor(value):
+            # The checks may fill in unknown sizes, which must not touch the caller's tensor.
+            value = tf.identity(value)
         return tf.cast(value, self.cdtype if value.dtype.is_complex else self.rdtype)
+
+    def _as_array(self, value: Any) -> np.ndarray:
+        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
+            array = np.asarray(value)
+            if array.dtype.kind in "biufc":
+                return array
+        raise TypeError(
+            f"{type(self).__name__} was given a {type(value).__name__} that is not an array of "
+            "numbers. Pass each input as its own tensor, array or number."
+        )
 
     def _check(self, *inputs: Any) -> None:
         raise NotImplementedError
@@ -117,12 +158,14 @@ class Layer(keras.layers.Layer):
         use_xla = not record.could_possibly_record() and all(
             layer.supports_jit for layer in self._flatten_layers()
         )
-        if (method, use_xla) not in self._functions:
+        # Keras hands `training` to a user's sublayer while it is traced.
+        context = global_state.get_global_attribute("current_call_ctx")
+        key = (method, use_xla, bool(getattr(context, "training", False)))
+        if key not in self._functions:
             # Without the partial, TensorFlow counts the traces of all instances as retracing.
             bound = functools.partial(getattr(self, method))
-            function = tf.function(bound, jit_compile=use_xla, autograph=False)
-            self._functions[method, use_xla] = function
-        return self._functions[method, use_xla](*inputs)
+            self._functions[key] = tf.function(bound, jit_compile=use_xla, autograph=False)
+        return self._functions[key](*inputs)
 
     def get_config(self) -> dict[str, Any]:
         config = {"format_version": FORMAT_VERSION, "name": self.name, "trainable": self.trainable}
@@ -162,9 +205,7 @@ def _resolve_precision(precision: str | None, dtype: Any) -> str:
         raise ValueError(f'precision={precision!r} is unknown. Pass "single", "double" or None.')
     if dtype is None:
         return precision or sionna.phy.config.precision
-    name = getattr(dtype, "name", dtype)
-    implied = {"float32": "single", "complex64": "single", "float64": "double"}.get(name)
-    implied = "double" if name == "complex128" else implied
+    implied = _PRECISIONS.get(str(getattr(dtype, "name", getattr(dtype, "__name__", dtype))))
     if implied is None or precision not in (None, implied):
         raise ValueError(
             f"dtype={dtype!r} does not fit precision={precision!r}. Leave dtype out, and pass "

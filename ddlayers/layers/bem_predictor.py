@@ -27,6 +27,12 @@ MAX_BASIS_ORDER = 2048
 MAX_PSEUDO_INVERSE_SYMBOLS = 700
 
 
+def _blocks_resolved(frame: Frame) -> int:
+    """The blocks a symbol that an estimator gives by default: the comb size, or 4 without one."""
+    comb = round(len(frame.bins) / np.count_nonzero(frame.pilots, axis=1).min())
+    return comb if comb > 1 else 4
+
+
 @register
 class BEMPredictor(Layer):
     r"""Fits complex exponentials to the estimated taps, and evaluates them on every symbol.
@@ -95,7 +101,8 @@ class BEMPredictor(Layer):
         frame.require_pilots()
         self.rg = rg
         self.num_blocks = num_blocks if num_blocks is None else frame.block_count(num_blocks)
-        self.max_doppler = checks.doppler(max_doppler, frame.subcarrier_spacing, 4)
+        resolved = min(_blocks_resolved(frame), self.num_blocks or checks.MAX_BLOCKS)
+        self.max_doppler = checks.doppler(max_doppler, frame.subcarrier_spacing, resolved)
         self.basis_order = self._checked_order(basis_order)
         self.regularization = checks.non_negative("regularization", regularization)
         self.pseudo_inverse = checks.flag("pseudo_inverse", pseudo_inverse)
@@ -164,6 +171,10 @@ class BEMPredictor(Layer):
                 f"observed has shape {list(observed.shape)}. Pass [batch, {num_symbols}]: one "
                 "flag for each symbol."
             )
+        if tf.as_dtype(observed.dtype).is_complex:
+            raise TypeError("observed is complex. Pass 1 for a symbol with an estimate, or 0.")
+        if observed.shape[0] != 1:
+            checks.same_batch("observed", observed, h, "h")
 
     def _compute(
         self, h: tf.Tensor, err_var: tf.Tensor, observed: tf.Tensor | None
@@ -174,6 +185,7 @@ class BEMPredictor(Layer):
         if observed is not None:
             symbols, seen = np.arange(frame.num_symbols), seen * observed[:, None]
             taps = tf.where(seen[..., None, None] > 0, taps, tf.zeros_like(taps))
+            error = tf.where(seen > 0, error, tf.zeros_like(error))
         level = rms_or_one(taps, [2, 3, 4])
         taps, error = scale(1 / level, taps), error / level[..., 0, 0] ** 2
         forecast = self._forecast(taps, error, seen, [])

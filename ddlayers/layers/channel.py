@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from sionna.phy import config
 from sionna.phy.channel import AWGN, cir_to_time_channel
 from sionna.phy.ofdm import ResourceGrid
 
@@ -96,10 +97,18 @@ class DoublySelectiveChannel(Layer):
         self.whole_sample_delays = checks.flag("whole_sample_delays", whole_sample_delays)
         self.normalize_channel = checks.flag("normalize_channel", normalize_channel)
         self.num_blocks = checks.integer("num_blocks", num_blocks, 1, checks.MAX_BLOCKS)
+        cycles = max(highest_doppler(channel_model) / timing.sample_rate, 1e-12)
+        widest = max(int(MAX_CYCLES_PER_KNOT / cycles), 1)
         if knot_spacing is None:
-            cycles = max(highest_doppler(channel_model) / timing.sample_rate, 1e-12)
-            knot_spacing = max(min(timing.fft_size // 4, int(MAX_CYCLES_PER_KNOT / cycles)), 1)
+            knot_spacing = min(timing.fft_size // 4, widest)
         self.knot_spacing = checks.integer("knot_spacing", knot_spacing, 1, timing.num_samples)
+        if self.knot_spacing > widest:
+            checks.warn(
+                f"knot_spacing={self.knot_spacing} is too wide for the channel model's Doppler, so "
+                f"the channel will differ from Sionna's. Pass None, or at most {widest}."
+            )
+        # Sionna makes its generator on first use, which fails while Keras infers shapes.
+        _ = config.tf_rng
         self._awgn = AWGN(precision=self.precision)
         timing.warn_of_short_prefix(self.l_min, self.l_max)
 

@@ -133,16 +133,27 @@ def complex_input(name: str, value: Any, axes: Sequence[tuple[str, int | None]],
             f"{layout}. {hint}"
         )
     for index, ((axis, wanted), size) in enumerate(zip(axes, shape, strict=True)):
-        if index and not size:
+        if size is None and wanted is not None and isinstance(value, tf.Tensor):
+            _assume_size(value, index, wanted, f"{name} must have the shape {layout}. {hint}")
+        elif index and not size:
             raise ValueError(
                 f"{name} has shape {shape}, where {axis} is empty or unknown. Only the batch size "
                 f"may be unknown: use tf.ensure_shape or keras.Input to give {layout}."
             )
-        if wanted is not None and size != wanted:
+        elif wanted is not None and size != wanted:
             raise ValueError(
                 f"{name} has shape {shape}, so {axis} is {size}, but must be {wanted}: "
                 f"{layout}. {hint}"
             )
+
+
+def _assume_size(value: tf.Tensor, axis: int, size: int, message: str) -> None:
+    """Fill in a size that the grid determines, and check it when the graph runs."""
+    shape = [size if index == axis else None for index in range(value.shape.rank)]
+    with tf.control_dependencies([tf.debugging.Assert(tf.shape(value)[axis] == size, [message])]):
+        # XLA drops assertions, but compiles their inputs, and refuses a wrong shape there.
+        tf.debugging.Assert(tf.raw_ops.Size(input=tf.ensure_shape(value, shape)) >= 0, [message])
+    value.set_shape(shape)
 
 
 def static_shape(name: str, value: Any) -> list[Any]:
@@ -188,10 +199,10 @@ def noise_shape(no: Any, y: Any) -> None:
         )
 
 
-def same_batch(name: str, value: Any, y: Any) -> None:
+def same_batch(name: str, value: Any, y: Any, y_name: str = "y") -> None:
     """``value`` has one entry for each example of ``y``."""
     if None not in (value.shape[0], y.shape[0]) and value.shape[0] != y.shape[0]:
         raise ValueError(
-            f"{name} has a batch of {value.shape[0]}, but y has {y.shape[0]}. Pass one for each "
-            "example."
+            f"{name} has a batch of {value.shape[0]}, but {y_name} has {y.shape[0]}. Pass one "
+            "for each example."
         )

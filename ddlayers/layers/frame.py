@@ -18,12 +18,13 @@ MAX_FFT_SIZE = 65_536
 def demodulator_ramp(fft_size: int, l_min: int) -> np.ndarray:
     """The phase ramp of Sionna's demodulator, in FFT order.
 
-    It is read from the demodulator, which rounds it to single precision even in double.
+    It is read from the demodulator, which rounds it to single precision even in double. Its
+    output would not do: that is rounded again, by whatever Sionna's global precision is now.
     """
     with tf.init_scope():
-        impulse = np.eye(1, fft_size, dtype=complex) * fft_size**0.5
-        ramp = OFDMDemodulator(fft_size, l_min, precision="double")(impulse)
-        return np.fft.ifftshift(ramp.numpy().ravel())
+        demodulator = OFDMDemodulator(fft_size, l_min)
+        demodulator.build(tf.TensorShape([fft_size]))
+        return demodulator._phase_compensation.numpy().astype(complex)
 
 
 def to_fft_order(y: tf.Tensor, ramp: np.ndarray | None = None) -> tf.Tensor:
@@ -185,7 +186,7 @@ class Frame(Timing):
 
     def require_same(self, other: "Frame", name: str) -> None:
         """A layer inside another must be made for the same symbols."""
-        mine, theirs = ((f.sample_rate, f.starts, f.pilot_symbols) for f in (self, other))
+        mine, theirs = ((f.sample_rate, f.starts, f.pilot_symbols, f.bins) for f in (self, other))
         if not all(map(np.array_equal, mine, theirs)):
             raise ValueError(f"The {name} was made for another grid. Give both layers the same rg.")
 
