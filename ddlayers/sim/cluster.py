@@ -5,6 +5,7 @@ import itertools
 import logging
 import signal
 import sys
+import warnings
 from collections.abc import Generator, Iterator
 from multiprocessing import resource_tracker
 from typing import Any
@@ -115,6 +116,8 @@ def simulate_on(
 ) -> Generator[tuple[Chunk, Counts], None, None]:
     """Each chunk with its counts, as they finish. Dask repeats the work of a lost worker."""
     distributed = _distributed()
+    if not client.nthreads():
+        warnings.warn("The Dask cluster has no workers yet. The sweep waits for one.", stacklevel=1)
     running: dict[Any, Chunk] = {}
     finished = distributed.as_completed(loop=client.loop)
     try:
