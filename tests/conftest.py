@@ -1,0 +1,19 @@
+"""Every test starts from the same seed and from Sionna's default precision."""
+
+import os
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+import sionna.phy
+
+# Lets the support modules' asserts explain themselves.
+pytest.register_assert_rewrite("support")
+
+
+@pytest.fixture(autouse=True)
+def sionna_defaults():
+    sionna.phy.config.seed = 1
+    yield
+    sionna.phy.config.precision = "single"

@@ -1,0 +1,42 @@
+"""The default detector against the oracle, on the paper's frame."""
+
+import numpy as np
+import oracle
+import sionna.phy
+from sionna.phy.channel.tr38901 import TDL
+from sionna.phy.mapping import BinarySource, Mapper, qam
+from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
+from support import data_symbols, oracle_bem, pilot_symbols
+
+import ddlayers as dd
+
+
+def bit_errors(num_frames, snr_db=20.0, speed_kmh=360.0, seed=1):
+    """Each frame's bit errors: ``SequentialDetector``'s, and the oracle's."""
+    sionna.phy.config.seed = seed
+    rg, no, speed = dd.SRSResourceGrid(), 10 ** (-snr_db / 10), speed_kmh / 3.6
+    doppler = speed * 4.9e9 / sionna.phy.SPEED_OF_LIGHT
+    model = TDL("C", 300e-9, 4.9e9, min_speed=speed)
+    channel = dd.DoublySelectiveChannel(model, rg, 0, 39, whole_sample_delays=True)
+    bits = BinarySource()([num_frames, 1, 1, 2 * rg.num_data_symbols])
+    grid = dd.SRSResourceGridMapper(rg)(Mapper("qam", 2)(bits))
+    y = OFDMDemodulator(1024, 0, 39)(channel(OFDMModulator(39)(grid), no))
+    detector = dd.SequentialDetector(rg, 0, 39, doppler, 2)
+    ours = np.sum((detector(y, no).numpy() > 0) != bits.numpy(), (1, 2, 3))
+
+    theirs, bem = [], oracle_bem(rg, doppler, detector.basis_order)
+    frames = (np.fft.ifftshift(x.numpy().astype(complex), -1) for x in (grid[:, 0, 0], y[:, 0]))
+    for sent, received in zip(*frames, strict=True):
+        pilots = {s: sent[s] for s in pilot_symbols(rg)}
+        results = oracle.algorithm_1(
+            received, np.array([no]), pilots, bem, 4, 40, qam(2), equalize=oracle.banded_mmse
+        )
+        wrong = np.stack([results[s].decisions - sent[s] for s in data_symbols(rg)])
+        theirs.append(np.sum(abs(wrong.real) > 1) + np.sum(abs(wrong.imag) > 1))
+    return ours, np.array(theirs)
+
+
+def test_default_ber_is_within_3_percent_of_the_oracles():
+    ours, theirs = bit_errors(3)
+    assert theirs.sum() > 1000
+    assert abs(ours.sum() / theirs.sum() - 1) < 0.03
