@@ -26,7 +26,7 @@ bench: $(VENV)/.installed
 
 # Keeps the environment, which is slow to rebuild, and results other than the demo's.
 clean:
-	rm -rf build dist out/demo docs/_build docs/jupyter_execute
+	rm -rf build dist out/demo docs/_build docs/jupyter_execute docs/tutorials
 	rm -rf .mypy_cache .pytest_cache .ruff_cache
 	find . -path ./$(VENV) -prune -o -name __pycache__ -type d -prune -exec rm -rf {} +
 

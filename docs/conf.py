@@ -1,0 +1,47 @@
+"""Sphinx settings. The site needs no network, to build or to read."""
+
+import os
+import shutil
+from pathlib import Path
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+HERE = Path(__file__).parent
+
+project = "ddlayers"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build", "jupyter_execute"]
+html_theme = "furo"
+html_title = project
+html_show_copyright = False
+html_math_renderer = "mathml"
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 2
+nb_execution_mode = "cache"
+nb_execution_timeout = 600
+nb_execution_raise_on_error = True
+# TensorFlow's start-up messages say nothing to a reader.
+nb_output_stderr = "remove"
+
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_custom_sections = [("Input", "params_style"), ("Output", "params_style")]
+napoleon_use_rtype = False
+
+
+def _renderer(display):
+    def visit(translator, node):
+        mathml = convert(node.astext(), display=display)
+        translator.body.append(mathml if display == "inline" else f"<p>{mathml}</p>")
+        raise nodes.SkipNode
+
+    return visit, None
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", _renderer("inline"), _renderer("block"))
+    # Sphinx reads only below this folder.
+    shutil.copytree(HERE.parent / "examples", HERE / "tutorials", dirs_exist_ok=True)
