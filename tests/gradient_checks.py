@@ -4,9 +4,8 @@ import functools
 
 import numpy as np
 import tensorflow as tf
+from layer_examples import inputs, make, seeded
 from support import complex_normal, to_numpy
-
-from examples import inputs, make, seeded
 
 STEP = 1e-6
 

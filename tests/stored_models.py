@@ -6,6 +6,7 @@ for the models that users have saved.
 
 from pathlib import Path
 
+import layer_examples
 import numpy as np
 import tensorflow as tf
 import user_layers
@@ -15,7 +16,6 @@ from sionna.phy.nr import CarrierConfig
 from support import complex_normal, in_graph, kronecker_grid, run_python, transmit
 
 import ddlayers as dd
-import examples
 
 STORED = Path(__file__).parent / "data" / "models_v1"
 
@@ -82,11 +82,11 @@ def _user_layers():
 
 
 def _example(name):
-    return lambda: (examples.make(name), [x[:1] for x in examples.inputs(name)])
+    return lambda: (layer_examples.make(name), [x[:1] for x in layer_examples.inputs(name)])
 
 
 MODELS = {
-    **{name: _example(name) for name in examples.LAYERS},
+    **{name: _example(name) for name in layer_examples.LAYERS},
     "cdl_downlink": _cdl_downlink,
     "tdl_correlated": _tdl_correlated,
     "nr_carrier": _nr_carrier,
@@ -100,11 +100,11 @@ def write(folder):
     folder.mkdir(parents=True, exist_ok=True)
     for name, make in MODELS.items():
         layer, inputs = make()
-        model = examples.functional_model(layer, inputs)
+        model = layer_examples.functional_model(layer, inputs)
         for weight in model.weights:
             weight.assign(0.9 * weight + 0.05)
         model.save(folder / f"{name}.keras")
-        outputs = tf.nest.flatten(examples.seeded(in_graph)(model, inputs))
+        outputs = tf.nest.flatten(layer_examples.seeded(in_graph)(model, inputs))
         arrays = {f"input_{i}": x for i, x in enumerate(inputs)}
         arrays |= {f"output_{i}": x for i, x in enumerate(outputs)}
         np.savez_compressed(folder / f"{name}.npz", **arrays)

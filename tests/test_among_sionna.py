@@ -6,6 +6,7 @@ import pytest
 import sionna.phy
 import tensorflow as tf
 import user_layers
+from layer_examples import DOPPLER, NO, frames, inputs, make, reference
 from sionna.phy.channel import OFDMChannel, TimeChannel
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.mapping import BinarySource, Demapper, Mapper, qam
@@ -31,7 +32,6 @@ from support import (
 
 import ddlayers as dd
 from ddlayers.kernels.qam import SquareQAM
-from examples import DOPPLER, NO, frames, inputs, make, reference
 
 DOUBLE = {"precision": "double"}
 

@@ -7,6 +7,7 @@ import oracle
 import pytest
 import sionna.phy
 import tensorflow as tf
+from layer_examples import seeded
 from sionna.phy.channel import ApplyTimeChannel, RayleighBlockFading, TimeChannel
 from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
 from sionna.phy.nr import CarrierConfig
@@ -25,7 +26,6 @@ from support import (
 )
 
 import ddlayers as dd
-from examples import seeded
 
 CARRIER = 4.9e9
 MINUS_60_DB = 1e-3

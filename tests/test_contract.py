@@ -10,10 +10,7 @@ import numpy as np
 import pytest
 import sionna.phy
 import tensorflow as tf
-from support import assert_close, for_any_batch, in_graph, to_numpy
-
-import ddlayers as dd
-from examples import (
+from layer_examples import (
     BATCH_SIZE,
     LAYERS,
     NO,
@@ -28,6 +25,9 @@ from examples import (
     reference,
     seeded,
 )
+from support import assert_close, for_any_batch, in_graph, to_numpy
+
+import ddlayers as dd
 
 #: Rounding in single precision, through a detector's feedback.
 SINGLE = 1e-4
@@ -244,16 +244,15 @@ def test_new_values_do_not_retrace(name):
 def test_10000_calls_neither_grow_nor_retrace():
     estimator, y = make("FDLSChannelEstimator"), tf.constant(frames().y[:1], tf.complex64)
 
-    def usage_after(num_calls):
-        for call in range(num_calls):
-            estimator(y, 0.01 + 1e-6 * call)
+    def usage_after(variances):
+        for no in variances:
+            estimator(y, no)
         gc.collect()
-        return np.array(
-            [len(gc.get_objects()), int(Path("/proc/self/statm").read_text().split()[1])]
-        )
+        return len(gc.get_objects()), int(Path("/proc/self/statm").read_text().split()[1])
 
-    before = usage_after(200)
-    objects, pages = usage_after(10_000) - before
-    assert objects < 500
-    assert pages < 1000
+    usage = [usage_after(part.tolist()) for part in np.linspace(0.1, 1, 10_000).reshape(5, -1)]
+    # The allocator takes a step now and then; a leak grows in every stretch.
+    objects, pages = np.diff(usage, axis=0).min(0)
+    assert objects < 20
+    assert pages < 20
     assert count_traces(estimator) == 1

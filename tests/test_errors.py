@@ -7,6 +7,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from layer_examples import DOPPLER, frames, inputs, layer, make
 from sionna.phy.channel import RayleighBlockFading
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.mapping import Demapper
@@ -14,7 +15,6 @@ from sionna.phy.ofdm import PilotPattern, ResourceGrid
 from support import assert_close, for_any_batch, kronecker_grid, small_grid, srs_grid
 
 import ddlayers as dd
-from examples import DOPPLER, frames, inputs, layer, make
 
 ESTIMATORS = {
     "dd_ls": lambda rg, *lags: dd.DDLSChannelEstimator(rg, *lags),

@@ -5,13 +5,12 @@ import json
 
 import pytest
 from gradient_checks import measure
+from layer_examples import LAYERS, layer
 from support import run_python
-
-from examples import LAYERS, layer
 
 UNDER_XLA = """
 import json
-from examples import LAYERS
+from layer_examples import LAYERS
 from gradient_checks import measure
 print(json.dumps({name: measure(name, jit_compile=True) for name in LAYERS}))
 """

@@ -5,10 +5,10 @@ import json
 import keras
 import numpy as np
 import user_layers
+from layer_examples import functional_model
 from support import run_python, small_grid, transmit
 
 import ddlayers as dd
-from examples import functional_model
 
 
 def test_fit_trains_a_users_predictor_and_demapper():
