@@ -1,6 +1,7 @@
 """The error rates in docs/results.md. Lost frames count like any other."""
 
 from argparse import Namespace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -115,9 +116,7 @@ def coded(options: Namespace) -> None:
 def calibration(options: Namespace) -> None:
     """The tracker's error rate over the one that its LLRs predict, at 500 km/h"""
     edges = [0, 1, 2, 4, 6, 8]
-    header(
-        "QAM", "SNR, dB", *(f"{a} to {b}" for a, b in zip(edges, edges[1:], strict=False)), "all"
-    )
+    header("QAM", "SNR, dB", *(f"{a} to {b}" for a, b in pairwise(edges)), "all")
     for bits, snrs in [(2, [10, 20]), (4, [20, 30, 50])]:
         link = Link("tracking", 500, num_bits_per_symbol=bits)
         for snr in snrs:

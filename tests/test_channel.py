@@ -186,7 +186,7 @@ def test_a_model_of_unknown_static_shape_leaves_the_random_stream_alone():
         return tf.compat.v1.placeholder_with_default(gains, [None] * 7), delays
 
     x = np.ones((2, 1, 1, rg.num_time_samples), complex)
-    layers = (dd.DoublySelectiveChannel(model, rg, 0, 4) for model in (vague, known))
+    layers = (dd.DoublySelectiveChannel(m, rg, 0, 4, knot_spacing=16) for m in (vague, known))
     assert_close(*(seeded(in_graph)(channel, x) for channel in layers), 1e-6)
 
 

@@ -82,6 +82,6 @@ def test_preconditioner_inverts_a_first_order_process():
     occupied = tf.constant(1.0 * (k < 12))
     inverse = NeighbourPreconditioner.factor(
         tf.ones([1, 16], tf.float64), tf.constant(np.full((1, 16), step)), occupied
-    )(tf.eye(16, dtype=tf.complex128))
+    ).apply(tf.eye(16, dtype=tf.complex128))
     expected = np.pad(np.linalg.inv(matrix), (0, 4))
     np.testing.assert_allclose(inverse.numpy().T, expected, atol=1e-12)

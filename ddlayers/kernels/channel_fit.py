@@ -8,7 +8,7 @@ import tensorflow as tf
 from .bases import TapBasis, time_shapes
 from .delay_profile import rotate
 from .kalman import Belief, identity, shrinkage, times, trace
-from .numerics import abs2, double, ratio, scale, transform_rows
+from .numerics import abs2, double, inner, ratio, scale, transform_rows
 from .operator import SymbolChannel
 
 
@@ -68,8 +68,8 @@ class ChannelFitter:
 
     def energy(self, samples: tf.Tensor, responses: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
         """``[batch, antenna]``: that of ``samples``, and of what uncertain symbols add to them."""
-        doubt = tf.reduce_sum(variance[:, None, None] * abs2(responses), [2, 3])
-        return self.fft_size * tf.reduce_sum(abs2(samples), -1) + doubt
+        doubt = tf.reduce_sum(inner(responses, scale(variance[:, None, None], responses)), 2)
+        return self.fft_size * inner(samples, samples) + doubt
 
     def residual_noise(self, fit: Fit, variance: tf.Tensor) -> tf.Tensor:
         """``[batch, antenna]``: the noise variance, allowing for the part that the fit absorbed."""
@@ -99,11 +99,13 @@ class ChannelFitter:
         mean: tf.Tensor,
         variance: tf.Tensor,
         least_noise: tf.Tensor,
+        certainty: tf.Tensor = 1.0,
     ) -> Fit:
         """One EM step towards the most probable channel, with an exact line search.
 
         Data excite all coefficients about equally and independently. The step is the Kalman
         update under that assumption, and repeating it on the residual corrects the assumption.
+        A ``certainty [batch, 1]`` under 1 lengthens it towards Newton's.
         """
 
         def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
@@ -114,7 +116,7 @@ class ChannelFitter:
         noise = tf.maximum(in_band / self.num_occupied, least_noise)
         weight = 1 / double(noise)
         information = weight * double(tf.reduce_sum(abs2(mean) + variance, -1, keepdims=True))
-        shrink = shrinkage(prior.covariance, information)
+        shrink = shrinkage(prior.covariance, double(certainty) * information)
 
         # Without the variance term, doubtful decisions would inflate the channel in its fades.
         score = tf.math.conj(mean)[:, None, None] * self.channel(fit).project(fit.residual)
@@ -125,7 +127,7 @@ class ChannelFitter:
 
         channel = SymbolChannel.from_taps(self.shapes, self.taps(change, axes))
         effect = channel.apply(mean)
-        curvature = weight * double(self.energy(effect, channel.responses, variance))
+        curvature = weight * double(certainty * self.energy(effect, channel.responses, variance))
         length = ratio(dot(change, gradient), curvature + dot(change, pull), 1e-12)
         short = tf.cast(length, noise.dtype)
         return Fit(

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from .loops import repeat
-from .numerics import ratio, real_product, scale
+from .numerics import inner, ratio, scale
 
 
 def conjugate_gradient(
@@ -22,7 +22,7 @@ def conjugate_gradient(
     """
 
     def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_sum(real_product(a, b), -1, keepdims=True)
+        return inner(a, b)[..., None]
 
     direction = precondition(residual)
     size = dot(residual, direction)

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 import tensorflow as tf
 
+from .loops import repeat
 from .numerics import pad_to, scale
 
 
@@ -33,27 +34,19 @@ def convolve(x: tf.Tensor, taps: tf.Tensor, spacing: int) -> tf.Tensor:
     ``x`` is ``[batch, input, sample]`` and ``taps`` is ``[batch, output, input, knot, tap]``.
     """
     count, num_taps = taps.shape[-2:]
-    num_samples = x.shape[-1] + num_taps - 1
+    num_samples, num_segments = x.shape[-1] + num_taps - 1, count - 2
     length = scipy.fft.next_fast_len(spacing + num_taps - 1, real=True)
-    x = pad_to(tf.pad(x, [[0, 0], [0, 0], [num_taps - 1, 0]]), (count - 1) * spacing + length)
+    x = pad_to(tf.pad(x, [[0, 0], [0, 0], [num_taps - 1, 0]]), count * spacing + length)
     segments = tf.signal.frame(x, length, spacing)[:, None]
+    # The first segment has no knot before it: extrapolate one, on the cubic through the first four.
+    taps = tf.concat([interpolate(taps, np.array([-1.0])), taps], -2)
     both = tf.signal.fft(tf.concat([segments, pad_to(taps, length)], 1))
-    spectra, responses = both[:, :1, :, : count - 2], both[:, 1:]
+    weights = tf.constant(cubic_weights(1 + np.arange(spacing) / spacing)[1].T, x.dtype.real_dtype)
 
-    # The first segment has no knot before it, so it shares the second's.
-    around = [
-        tf.concat([responses[..., j : j + 1, :], responses[..., j : j + count - 3, :]], -2)
-        for j in range(4)
-    ]
-    filtered = tf.signal.ifft(tf.reduce_sum(tf.stack(around, -2) * spectra[..., None, :], 2))
-    filtered = filtered[..., num_taps - 1 : num_taps - 1 + spacing]
-    _, weights = cubic_weights(np.arange(2 * spacing).reshape(2, -1) / spacing)
-    first, later = tf.unstack(tf.constant(weights.swapaxes(1, 2), x.dtype.real_dtype))
-    y = tf.concat(
-        [
-            tf.reduce_sum(scale(first, filtered[:, :, :1]), -2),
-            tf.reduce_sum(scale(later, filtered[:, :, 1:]), -2),
-        ],
-        2,
-    )
-    return tf.reshape(y, [-1, y.shape[1], (count - 2) * spacing])[..., :num_samples]
+    def add_knot(knot: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+        responses = tf.gather(both[:, 1:], knot + np.arange(num_segments), axis=3)
+        filtered = tf.signal.ifft(tf.reduce_sum(responses * both[:, :1, :, :num_segments], 2))
+        return y + scale(tf.gather(weights, knot), filtered[..., num_taps - 1 :][..., :spacing])
+
+    y = repeat(add_knot, tf.zeros_like(both[:, 1:, 0, :num_segments, :spacing]), 4)
+    return tf.reshape(y, [-1, y.shape[1], num_segments * spacing])[..., :num_samples]

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from .bases import time_shapes
 from .conjugate_gradient import conjugate_gradient
-from .numerics import abs2, after, combine, scale
+from .numerics import abs2, after, combine, scale, short_sum
 from .operator import SymbolChannel
 from .preconditioner import NeighbourPreconditioner, shifted
 
@@ -51,7 +51,7 @@ class Instants(NamedTuple):
         weights = weights[:, :, None, None]
         turn = tf.constant(shares * np.exp(-2j * np.pi * times[:, None] / size), gains.dtype)
         coupling = scale(weights, turn * tf.math.conj(gains) * shifted(gains, 1))
-        snr = tf.reduce_sum(weights * abs2(gains), 1)
+        snr = short_sum(weights * abs2(gains), 1)
         return cls(tf.constant(shares, weights.dtype), snr, tf.reduce_sum(coupling, [1, 2]))
 
     def output_precision(self, doubt: tf.Tensor) -> tf.Tensor:
@@ -62,7 +62,7 @@ class Instants(NamedTuple):
         its error is the mean of that tap's over the symbol.
         """
         errors = self.shares / (1 + doubt[:, None] * self.snr)
-        return tf.reduce_sum(self.snr * errors, 1) / tf.reduce_sum(errors, 1) + LEAST_PRECISION
+        return short_sum(self.snr * errors, 1) / short_sum(errors, 1) + LEAST_PRECISION
 
 
 def _solve(
@@ -81,8 +81,8 @@ def _solve(
         weighted = scale(weights[:, :, None], channel.apply(x))
         return channel.adjoint(weighted) + scale(prior_precision, x)
 
-    diagonal = tf.reduce_sum(instants.shares * instants.snr, 1) + prior_precision
-    precondition = NeighbourPreconditioner.factor(diagonal, instants.coupling, occupied)
+    diagonal = short_sum(instants.shares * instants.snr, 1) + prior_precision
+    precondition = NeighbourPreconditioner.factor(diagonal, instants.coupling, occupied).apply
     x, residual = conjugate_gradient(matrix, start, residual, num_steps, precondition)
     return x, precondition(residual)
 

@@ -9,11 +9,13 @@ from .channel_fit import ChannelFitter, Fit
 from .equalization import Equalized, Priors, equalize_with_priors
 from .kalman import Belief
 from .loops import repeat
-from .numerics import after, scale
+from .numerics import abs2, after, ratio, scale
 from .qam import SquareQAM
 
 #: Estimates and their precision to the mean and variance of each symbol, through a code.
 Decoder = Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
+#: Conjugate-gradient steps a round, by bits a symbol: denser points need the ICI further down.
+EQUALIZER_STEPS = {2: 2, 4: 4, 6: 6, 8: 10}
 
 
 class Symbol(NamedTuple):
@@ -44,6 +46,14 @@ class Detection(NamedTuple):
     symbols: tf.Tensor
     precision: tf.Tensor
 
+    @property
+    def certainty(self) -> tf.Tensor:
+        """``[batch, 1]``: the decisions' Fisher information on the channel, over that of pilots."""
+        kept = abs2(self.mean) * (1 - self.variance * self.precision)
+        sent = abs2(self.mean) + self.variance
+        share = ratio(*(tf.reduce_sum(x, -1, keepdims=True) for x in (kept, sent)))
+        return tf.maximum(share, 0.05)
+
 
 class JointDetector(NamedTuple):
     """The settings of the iteration."""
@@ -60,8 +70,7 @@ class JointDetector(NamedTuple):
     ) -> Detection:
         """From the predicted channel ``fit``. On a pilot symbol only the channel is fitted."""
         fitter, data = self.fitter, symbol.is_data * self.occupied
-        # Denser constellations need the ICI removed more exactly.
-        num_steps = 2 + self.qam.num_bits * (self.qam.num_bits + 2) // 10 + (self.qam.num_bits == 2)
+        num_steps = EQUALIZER_STEPS[self.qam.num_bits]
 
         def equalize(state: Detection) -> Equalized:
             fit = state.fit
@@ -73,17 +82,19 @@ class JointDetector(NamedTuple):
             mean, variance = scale(data, mean) + symbol.pilots, data * variance
             residual = symbol.samples - fitter.channel(state.fit).apply(mean)
             fit = state.fit._replace(residual=residual)
-            fit = fitter.step(fit, prior, axes, mean, variance, noise)
-            return state._replace(fit=fit, mean=mean, variance=variance)
+            state = state._replace(mean=mean, variance=variance)
+            # EM crawls where decisions are doubtful. Past twice its step, it would overshoot.
+            certainty = tf.maximum(state.certainty, 0.5)
+            return state._replace(
+                fit=fitter.step(fit, prior, axes, mean, variance, noise, certainty)
+            )
 
         def iterate(_: tf.Tensor, state: Detection) -> Detection:
             equalized = equalize(state)
             mean, variance = self.qam.posterior(equalized.symbols, equalized.precision)
-            return refit(state, mean, variance)._replace(
-                priors=state.priors.refine(equalized, mean, variance),
-                symbols=equalized.symbols,
-                precision=equalized.precision,
-            )
+            priors = state.priors.refine(equalized, mean, variance)
+            state = state._replace(symbols=equalized.symbols, precision=equalized.precision)
+            return refit(state._replace(priors=priors), mean, variance)
 
         zero = tf.zeros_like(symbol.samples[:, 0])
         one = tf.ones_like(tf.math.real(zero))

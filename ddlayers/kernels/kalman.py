@@ -22,7 +22,7 @@ def _transposed(x: tf.Tensor) -> tf.Tensor:
 
 def times(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     """The matrix product for each component."""
-    return tf.reduce_sum(a[:, :, :, None] * b[:, None], 2)
+    return sum(a[:, :, i, None] * b[:, None, i] for i in range(b.shape[1]))
 
 
 def identity(size: int) -> tf.Tensor:

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from .joint_detection import Detection, Symbol
 from .kalman import Belief, identity, trace
-from .numerics import abs2, double, ratio
+from .numerics import abs2, double, inner, ratio
 
 #: A 4-QAM symbol is not believed if this share of the power is more than the model explains.
 SURPRISE = 0.1
@@ -55,6 +55,13 @@ def unexplained_power(
     return tf.reduce_mean(sum(tf.maximum(excess, 0) for excess in excesses), 1)
 
 
+def is_silent(samples: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+    """``[batch]``: whether all antennas together see nothing but their ``noise``."""
+    num_antennas, size = samples.shape[1:]
+    snr = tf.reduce_sum(inner(samples, samples) / noise - 1, 1)
+    return snr < 0.1 + 3 * (num_antennas / size) ** 0.5
+
+
 def reopen(
     belief: Belief,
     predicted: Belief,
@@ -64,7 +71,7 @@ def reopen(
     noise: tf.Tensor,
 ) -> Belief:
     """Widen the belief by as much as pilots show it to be wrong. This regains a lost lock."""
-    excess = residual.shape[-1] * (tf.reduce_sum(abs2(residual), -1) - NOISE_SLACK * noise)
+    excess = residual.shape[-1] * (inner(residual, residual) - NOISE_SLACK * noise)
     error = double(ratio(excess, tf.reduce_sum(abs2(pilots)) + tf.zeros_like(excess)))
     unexpected = tf.maximum(error - 4 * trace(predicted.covariance), 0)
     widening = unexpected[..., None] * power / tf.reduce_sum(power, -1, keepdims=True)

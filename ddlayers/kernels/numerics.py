@@ -69,3 +69,13 @@ def after(x: tf.Tensor, earlier: tf.Tensor) -> tf.Tensor:
 def double(x: tf.Tensor) -> tf.Tensor:
     """A real or boolean tensor in double precision."""
     return tf.cast(x, tf.float64)
+
+
+def short_sum(x: tf.Tensor, axis: int) -> tf.Tensor:
+    """``reduce_sum``, written out over a short axis so that XLA fuses it with its neighbours."""
+    return sum(tf.unstack(x, axis=axis)) if x.shape[axis] <= 8 else tf.reduce_sum(x, axis)
+
+
+def inner(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """The real part of ``a^H b`` along the last axis, without a copy of either one's parts."""
+    return tf.math.real(tf.reduce_sum(tf.math.conj(a) * b, -1))

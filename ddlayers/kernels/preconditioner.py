@@ -32,6 +32,6 @@ class NeighbourPreconditioner(NamedTuple):
         inverse = occupied * shifted(occupied, 1) / shifted(diagonal, 1)
         return cls(scale(-inverse, below), occupied / (diagonal - inverse * abs2(below)))
 
-    def __call__(self, residual: tf.Tensor) -> tf.Tensor:
+    def apply(self, residual: tf.Tensor) -> tf.Tensor:
         whitened = scale(self.gain, residual + self.lower * shifted(residual, 1))
         return whitened + shifted(tf.math.conj(self.lower) * whitened, -1)

@@ -14,11 +14,11 @@ from .channel_fit import Fit
 from .delay_profile import DelayProfile, rotate
 from .doppler_estimate import DopplerEstimate
 from .doppler_model import DopplerModel
-from .joint_detection import Detection, JointDetector, Symbol
+from .joint_detection import JointDetector, Symbol
 from .kalman import Belief
-from .lock import Lock, reopen, unexplained_power
+from .lock import Lock, is_silent, reopen, unexplained_power
 from .loops import repeat
-from .numerics import abs2, after, double
+from .numerics import after, double, inner
 from .operator import SymbolChannel
 
 #: States of each component's filter.
@@ -128,12 +128,13 @@ class Tracker:
         fit = detection.fit
         shown = fitter.residual_noise(fit, detection.variance)
         total = tf.reduce_sum(profile.power, -1)
-        received = tf.reduce_mean(tf.reduce_sum(abs2(symbol.samples), -1), 1)
+        received = tf.reduce_mean(inner(symbol.samples, symbol.samples), 1)
+        silent = is_silent(symbol.samples, tf.maximum(track.noise, LEAST_NOISE))
         unexplained = unexplained_power(detection, prior, shown, tf.maximum(noise, track.noise))
         lock = track.lock.update(
             symbol,
             tf.reduce_min(start.error, 1) / total,
-            unexplained / tf.maximum(total, received),
+            unexplained / tf.maximum(total, received) + tf.cast(silent, total.dtype),
             self.detector.qam.num_bits,
         )
         lost = lock.lost
@@ -141,7 +142,8 @@ class Tracker:
 
         believed = double(1 - lost)[:, None]
         kept = fit._replace(pull=believed[:, None, None, :, None] * fit.pull)
-        belief = belief.update(prior, cross, kept.pull, believed * self._information(detection))
+        information = believed * fit.information * double(detection.certainty)
+        belief = belief.update(prior, cross, kept.pull, information)
         learnt = self._learn(track._replace(belief=belief, lock=lock), fit, prior, weight, angle)
         # Data follow a changing noise slowly, or a slipping channel could pass for it.
         rate = 0.25 * symbol.has_pilots + 0.05 * weight[:, None]
@@ -158,11 +160,6 @@ class Tracker:
             "angle": learnt.doppler.angle(),
             "noise": learnt.noise,
         }
-
-    def _information(self, detection: Detection) -> tf.Tensor:
-        """Doubtful decisions tell less about the channel than pilots would."""
-        doubt = tf.reduce_sum(detection.variance, -1, keepdims=True) / self.fitter.num_occupied
-        return detection.fit.information * double(tf.maximum(1 - doubt, 0.02))
 
     def _learn(
         self, track: Track, fit: Fit, prior: Belief, weight: tf.Tensor, angle: tf.Tensor

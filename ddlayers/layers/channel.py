@@ -1,5 +1,6 @@
 """Sionna's time-domain channel, from a few samples of the model a symbol."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ class DoublySelectiveChannel(Layer):
     .. math::
         y[n] = \sum_{\ell} h[n, \ell]\, x[n - \ell] + w[n]
 
-    The model is sampled four times a symbol and the taps are interpolated cubically. The same
+    The model is sampled a few times a symbol and the taps are interpolated cubically. The same
     seed gives ``TimeChannel``'s output, with true inter-symbol interference if the prefix is
     short. Each call draws a new channel from ``sionna.phy.config``.
 
@@ -48,9 +49,9 @@ class DoublySelectiveChannel(Layer):
     num_blocks
         Blocks a symbol in the returned taps.
     knot_spacing
-        Samples between draws of the model. ``None`` takes a quarter of ``fft_size``, or less
-        where the Doppler of a ``TDL`` or ``CDL`` needs it. For another model keep it under
-        ``0.075 * bandwidth / max_doppler``.
+        Samples between draws of the model. It must be under
+        ``0.075 * bandwidth / max_doppler``. ``None`` chooses so for a ``TDL`` or ``CDL``, and
+        takes a quarter of ``fft_size`` for another model.
     precision
         ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
 
@@ -97,10 +98,12 @@ class DoublySelectiveChannel(Layer):
         self.whole_sample_delays = checks.flag("whole_sample_delays", whole_sample_delays)
         self.normalize_channel = checks.flag("normalize_channel", normalize_channel)
         self.num_blocks = checks.integer("num_blocks", num_blocks, 1, checks.MAX_BLOCKS)
-        cycles = max(highest_doppler(channel_model) / timing.sample_rate, 1e-12)
+        doppler = highest_doppler(channel_model)
+        cycles = max(doppler / timing.sample_rate, 1e-12)
         widest = max(int(MAX_CYCLES_PER_KNOT / cycles), 1)
         if knot_spacing is None:
-            knot_spacing = min(timing.fft_size // 4, widest)
+            halvings = math.ceil(math.log2(timing.fft_size / widest)) if doppler else 2
+            knot_spacing = max(timing.fft_size >> max(halvings, 0), 1)
         self.knot_spacing = checks.integer("knot_spacing", knot_spacing, 1, timing.num_samples)
         if self.knot_spacing > widest:
             checks.warn(
@@ -156,7 +159,10 @@ class DoublySelectiveChannel(Layer):
         if self.whole_sample_delays:
             # The margin keeps a delay of exactly n samples from rounding down to n - 1.
             delays = tf.floor(delays * rate + 1e-4) / rate
-        taps = cir_to_time_channel(rate, gains, delays, self.l_min, self.l_max)
+        # Sionna's taps for each path alone, so that a matrix product can sum the paths.
+        alone = tf.ones_like(gains[..., :1, :1]) * tf.eye(gains.shape[-2], dtype=self.cdtype)
+        pulses = cir_to_time_channel(rate, alone, delays, self.l_min, self.l_max)
+        taps = tf.matmul(gains, pulses, transpose_a=True)
         taps = tf.ensure_shape(taps, [*gains.shape[:5], count, num_taps])
         if not self.normalize_channel:
             return taps

@@ -135,7 +135,8 @@ class Timing:
             checks.warn(
                 f"The cyclic prefix of {self.prefixes.min()} samples is shorter than "
                 f"l_max - l_min = {l_max - l_min}, so symbols interfere and the BER has a floor. "
-                f"Use cyclic_prefix_length={l_max - l_min} or more, or fewer lags."
+                f"Use cyclic_prefix_length={l_max - l_min} or more if the grid allows, or fewer "
+                "lags."
             )
 
 

@@ -198,7 +198,8 @@ class Link:
 
     def receive(self, frames: Frames, receiver: str | None = None) -> tf.Tensor:
         """The bits that a receiver decides on, shaped like ``frames.bits``."""
-        llr = self.llr(frames, receiver)
+        # A NaN would pass for a decided 0, and so for a BER of one half.
+        llr = tf.debugging.check_numerics(self.llr(frames, receiver), "The receiver's LLRs")
         return hard_decisions(llr) if self._decoder is None else self._decoder(llr)
 
     def __call__(self, batch_size: int, ebno_db: float) -> tuple[tf.Tensor, tf.Tensor]:
