@@ -104,11 +104,11 @@ def wide_carrier(options: Namespace) -> None:
 
 
 def coded(options: Namespace) -> None:
-    """Rate-1/2 16-QAM at 500 km/h, one codeword a symbol: BLER; a quarter of the frames"""
+    """Rate-1/2 16-QAM at 500 km/h, one codeword a symbol: BLER; half of the frames"""
     names = ["perfect_csi", "tracking", "tracking_decoded"]
     header("SNR, dB", *names)
     link = Link("tracking", 500, num_bits_per_symbol=4, code_rate=0.5)
-    fewer = Namespace(frames=options.frames // 4, seed=options.seed)
+    fewer = Namespace(frames=options.frames // 2, seed=options.seed)
     for snr in (10, 12, 14, 16, 20, 30, 40, 50):
         row(snr, *(f"{np.mean(r > 0):.4f}" for r in block_error_rates(link, snr, names, fewer, 8)))
 

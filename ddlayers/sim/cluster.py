@@ -50,6 +50,9 @@ def _distributed() -> Any:
 def connected(workers: int | None, scheduler: str | None, client: Any) -> Iterator[Any]:
     """The client to use, or ``None`` to work in this process. Closes only what it opened."""
     with contextlib.ExitStack() as stack:
+        logger = logging.getLogger("tornado.application")
+        logger.addFilter(_is_no_echo_of_interrupt)
+        stack.callback(logger.removeFilter, _is_no_echo_of_interrupt)
         if workers is not None:
             with _interrupts_blocked():
                 cluster = stack.enter_context(_local_cluster(workers))
@@ -57,6 +60,11 @@ def connected(workers: int | None, scheduler: str | None, client: Any) -> Iterat
         elif scheduler is not None:
             client = stack.enter_context(_join(scheduler))
         yield client
+
+
+def _is_no_echo_of_interrupt(record: logging.LogRecord) -> bool:
+    """Dask logs a traceback if Ctrl-C cancels a call to the scheduler that has not yet begun."""
+    return "sync.<locals>.cancel" not in record.getMessage()
 
 
 def _local_cluster(workers: int) -> Any:

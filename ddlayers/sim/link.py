@@ -138,7 +138,8 @@ class Link:
         self._block_length = self._info_length = bits_per_ofdm_symbol
         if code_rate is not None:
             self.encoder = _encoder(code_rate, len(frame.bins), self.num_bits_per_symbol, precision)
-            self._decoder = LDPC5GDecoder(self.encoder, precision=precision)
+            decoder = LDPC5GDecoder(self.encoder, precision=precision)
+            self._decoder = tf.function(decoder, jit_compile=True)
             self._block_length, self._info_length = self.encoder.n, self.encoder.k
         # Given one length a symbol, the demodulator emits no extra symbol for a long tail.
         self._modulator = OFDMModulator(frame.prefixes, precision=precision)
