@@ -50,6 +50,12 @@ def test_llrs_and_error_variance_predict_the_errors(link, detector):
     assert error / np.sum(abs(frames.h) ** 2) < 0.005
 
 
+def test_errors_at_high_snr_are_not_confident(link, detector):
+    frames = draw(link, 40)
+    llr, _ = detector(frames.y, frames.no)
+    assert np.sum(wrong(llr, frames.bits).ravel() & (abs(np.ravel(llr)) > 20)) == 0
+
+
 def test_each_example_gets_its_own_doppler_and_noise():
     cases = [(60, 25), (500, 18)]
     links = [dd.Link("perfect_csi", speed, rg=RG) for speed, _ in cases]

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from .channel_fit import ChannelFitter, Fit
-from .equalization import Equalized, Priors, equalize_with_priors
+from .equalization import Equalized, Instants, Priors, equalize_with_priors
 from .kalman import Belief
 from .loops import repeat
 from .numerics import abs2, after, ratio, scale
+from .preconditioner import shifted
 from .qam import SquareQAM
 
 #: Estimates and their precision to the mean and variance of each symbol, through a code.
@@ -55,6 +56,11 @@ class Detection(NamedTuple):
         return tf.maximum(share, 0.05)
 
 
+def _disturbance(fit: Fit, noise: tf.Tensor) -> tf.Tensor:
+    """Noise and channel error, or what the residual shows if that is more."""
+    return tf.maximum(noise + fit.error, fit.noise)
+
+
 class JointDetector(NamedTuple):
     """The settings of the iteration."""
 
@@ -74,8 +80,13 @@ class JointDetector(NamedTuple):
 
         def equalize(state: Detection) -> Equalized:
             fit = state.fit
-            disturbance = tf.maximum(noise + fit.error, fit.noise)
-            inputs = (fit.residual, disturbance, self.occupied, state.mean, state.priors)
+            inputs = (
+                fit.residual,
+                _disturbance(fit, noise),
+                self.occupied,
+                state.mean,
+                state.priors,
+            )
             return equalize_with_priors(fitter.channel(fit), *inputs, num_steps)
 
         def refit(state: Detection, mean: tf.Tensor, variance: tf.Tensor) -> Detection:
@@ -108,3 +119,18 @@ class JointDetector(NamedTuple):
         # The priors stay the uncoded ones, or the user's decoder would count the code twice.
         equalized = equalize(state)
         return state._replace(symbols=equalized.symbols, precision=equalized.precision)
+
+    def calibrated_precision(self, detection: Detection, noise: tf.Tensor) -> tf.Tensor:
+        """The precision for the LLRs.
+
+        In a fade, a run of subcarriers can be wrong together, each sure of the others. So the
+        neighbours count as at most half known, and a residual that stands out lowers the trust.
+        """
+        fit = detection.fit
+        weights = 1 / _disturbance(fit, noise)
+        instants = Instants.of(self.fitter.channel(fit), weights)
+        bound = instants.output_precision(0.5 * tf.ones_like(weights[:, :1]))
+        spectrum = tf.signal.fft(after(fit.residual, detection.symbols))
+        misfit = tf.reduce_mean(weights[..., None] * abs2(spectrum), 1)
+        local = sum(shifted(misfit, by) for by in range(-4, 5)) / 9
+        return tf.minimum(detection.precision, bound) / tf.maximum(local - 0.5, 1)

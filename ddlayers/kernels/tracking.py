@@ -148,12 +148,11 @@ class Tracker:
         # Data follow a changing noise slowly, or a slipping channel could pass for it.
         rate = 0.25 * symbol.has_pilots + 0.05 * weight[:, None]
         learnt = learnt._replace(noise=track.noise + rate * (shown - track.noise))
+        precision = self.detector.calibrated_precision(detection, noise)
         is_lost = lost[:, None] > 0
         return learnt, {
             "symbols": detection.symbols,
-            "precision": tf.where(
-                is_lost, 1e-3 * tf.minimum(detection.precision, 1), detection.precision
-            ),
+            "precision": tf.where(is_lost, 1e-3 * tf.minimum(precision, 1), precision),
             "lost": lost,
             "taps": fitter.taps(kept.coefficients(prior), profile.axes),
             "error": tf.where(is_lost, tf.maximum(start.error, total[:, None]), fit.error),
