@@ -54,7 +54,7 @@ def detectors(_: Namespace) -> None:
     for layer in DETECTORS:
         eager, inputs = _detector(layer, link), (frames.y, frames.no)
         compiled = MODES["XLA"](eager)
-        first, seconds = once(compiled, *inputs), warm(compiled, *inputs, repeats=9)
+        first, seconds = once(compiled, *inputs), warm(compiled, *inputs, repeats=15)
         ratios = (
             seconds / one_tap,
             seconds / fft_time(eager, *inputs),

@@ -1,14 +1,13 @@
 """Warm timings, peak memory, and the FFTs that a function runs."""
 
 import multiprocessing
-import resource
 import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 MODES: dict[str, Callable[[Any], Any]] = {
@@ -27,9 +26,9 @@ def once(function: Callable[..., Any], *inputs: Any) -> float:
 
 
 def warm(function: Callable[..., Any], *inputs: Any, repeats: int = 5) -> float:
-    """The median time of the calls after the first."""
+    """The least time of the calls after the first: other load only ever adds."""
     once(function, *inputs)
-    return float(np.median([once(function, *inputs) for _ in range(repeats)]))
+    return min(once(function, *inputs) for _ in range(repeats))
 
 
 def fastest(function: Callable[..., Any], *inputs: Any) -> tuple[float, str]:
@@ -52,7 +51,9 @@ def peak_memory(function: Callable[..., Any], *inputs: Any) -> float:
 
 def _resident_after(function: Callable[[], Any]) -> float:
     function()
-    return 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Unlike getrusage's peak, this one is not inherited from the parent.
+    status = Path("/proc/self/status").read_text()
+    return 1024.0 * int(status.split("VmHWM:")[1].split()[0])
 
 
 def process_memory(function: Callable[[], Any]) -> float:
@@ -84,6 +85,6 @@ def fft_time(function: Callable[..., Any], *inputs: Any) -> float:
                 x = tf.signal.ifft(tf.signal.fft(x))
             return x
 
-        seconds = warm(MODES["XLA"](back_and_forth), tf.ones(shape, tf.complex64))
+        seconds = warm(MODES["XLA"](back_and_forth), tf.ones(shape, tf.complex64), repeats=40)
         total += count * seconds / (2 * pairs)
     return total
