@@ -27,6 +27,7 @@ def check_environment() -> None:
                 f"ddlayers needs {package}, which is not installed. Run: {_INSTALL_KERAS}"
             )
     _check_keras(_version_without_import("keras", ("keras",)))
+    _check_numpy(*(_version_without_import(name, (name,)) for name in ("tensorflow", "numpy")))
     _check_backend(*(_imported_backend() or _configured_backend()))
 
 
@@ -54,6 +55,16 @@ def _check_keras(version: str | None) -> None:
     if release is not None and release < (3, 0):
         raise ImportError(
             f"ddlayers needs Keras 3, but found Keras {version}. Run: {_INSTALL_KERAS}"
+        )
+
+
+def _check_numpy(tensorflow: str | None, numpy: str | None) -> None:
+    # The full Sionna 1.2.0 and 1.2.1 hold NumPy under 2, so pip installs this pair by itself.
+    if (_release(tensorflow) or (0, 0)) >= (2, 22) and (_release(numpy) or (2, 0)) < (2, 0):
+        raise ImportError(
+            f"TensorFlow {tensorflow} with NumPy {numpy} crashes Python when Sionna makes a "
+            "resource grid. Run: pip install --upgrade 'numpy>=2' 'sionna-no-rt>=1.2.2,<2', and "
+            "add 'sionna>=1.2.2,<2' if you have the full package."
         )
 
 

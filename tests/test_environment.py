@@ -52,6 +52,17 @@ def test_good_environment_passes_without_importing_it(site):
     assert run(site) == ""
 
 
+@pytest.mark.parametrize(
+    ("tensorflow", "numpy", "refused"),
+    [("2.22.0", "1.26.4", True), ("2.22.0", "2.4.6", False), ("2.18.0", "1.26.4", False)],
+)
+def test_a_numpy_that_crashes_tensorflow_is_refused(site, tensorflow, numpy, refused):
+    install(site, "tensorflow", NOT_TO_BE_IMPORTED, tensorflow=tensorflow)
+    install(site, "numpy", NOT_TO_BE_IMPORTED, numpy=numpy)
+    error = run(site)
+    assert "'numpy>=2'" in error if refused else error == ""
+
+
 @pytest.mark.parametrize("package", ["sionna", "tensorflow", "keras"])
 def test_missing_package_is_named_although_its_folder_remains(site, package):
     (site / package / "__init__.py").unlink()
