@@ -1,5 +1,6 @@
 """Sphinx settings. The site needs no network, to build or to read."""
 
+import inspect
 import os
 import shutil
 from pathlib import Path
@@ -41,7 +42,16 @@ def _renderer(display):
     return visit, None
 
 
+def _constructor_signature(app, what, name, obj, options, signature, returns):
+    """Keras' ``__new__`` hides a layer's arguments behind ``*args``."""
+    if what != "class" or signature != "(*args, **kwargs)":
+        return None
+    parameters = list(inspect.signature(obj.__init__).parameters.values())[1:]
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters])), returns
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", _constructor_signature)
     app.add_html_math_renderer("mathml", _renderer("inline"), _renderer("block"))
     # Sphinx reads only below this folder.
     shutil.copytree(HERE.parent / "examples", HERE / "tutorials", dirs_exist_ok=True)
