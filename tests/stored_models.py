@@ -11,7 +11,6 @@ import numpy as np
 import tensorflow as tf
 import user_layers
 from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
-from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.nr import CarrierConfig
 from support import complex_normal, in_graph, kronecker_grid, run_python, transmit
 
@@ -72,7 +71,10 @@ def _nr_carrier():
 
 def _tracker_with_code():
     rg = kronecker_grid(num_symbols=4, pilot_symbols=[0, 1])
-    return dd.TrackingDetector(rg, 0, 3, None, 2, encoder=LDPC5GEncoder(64, 128)), _received(rg)
+    # Real codewords: on other bits the decoder does not settle, and rounding decides its output.
+    link = dd.Link("fd", 100, rg=rg, code_rate=0.5)
+    y = layer_examples.seeded(link.transmit)(1, 20).y.numpy()
+    return dd.TrackingDetector(rg, 0, 3, None, 2, encoder=link.encoder), [y, np.float32([0.01])]
 
 
 def _user_layers():
