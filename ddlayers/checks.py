@@ -11,6 +11,9 @@ from typing import Any
 
 import numpy as np
 
+#: In one grid. The work on each subcarrier grows with their cube.
+MAX_STREAMS = 8
+
 
 class ModelWarning(UserWarning):
     """The settings are valid, but outside what the channel model behind a layer can follow."""

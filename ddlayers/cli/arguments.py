@@ -45,6 +45,10 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
         "sinc_taps": ("--sinc-taps", bool, "", "Sionna's taps, in place of whole-sample delays"),
         "num_rx_ant": ("--antennas", int, "N", "at the receiver (default: 1)"),
     },
+    "users": {
+        "num_users": ("--users", int, "N", "each with an SRS and fading of its own (default: 1)"),
+        "num_layers": ("--layers", int, "N", "of each user: 1, 2 or 4 (default: 1)"),
+    },
     "carrier": {
         "resource_blocks": (
             *("--resource-blocks", int, "N"),

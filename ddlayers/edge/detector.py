@@ -12,7 +12,6 @@ from ..kernels.qam import SquareQAM
 from . import arguments
 from .base import Layer
 from .frame import Frame
-from .layout import demodulator_ramp, stream_axes
 
 
 def sublayer(name: str, value: Any) -> keras.layers.Layer | None:
@@ -58,12 +57,10 @@ class Detector(Layer):
         self.demapper = sublayer("demapper", demapper)
         self.return_details = checks.flag("return_details", return_details)
         self._qam = SquareQAM(self.num_bits_per_symbol)
-        self._ramp = demodulator_ramp(self._frame.fft_size, self.l_min)
         self._frame.warn_of_short_prefix(self.l_min, self.l_max)
 
-    def _demap(self, symbols: tf.Tensor, precision: tf.Tensor) -> dict[str, tf.Tensor]:
-        """Estimates ``[batch, symbol, subcarrier]`` to ``llr``, ``x_hat`` and ``no_eff``."""
-        x_hat, precision = (stream_axes(self._frame.data_elements(x)) for x in (symbols, precision))
+    def _demap(self, x_hat: tf.Tensor, precision: tf.Tensor) -> dict[str, tf.Tensor]:
+        """Estimates in Sionna's layout to ``llr``, ``x_hat`` and ``no_eff``."""
         no_eff = 1 / precision
         if self.demapper is None:
             llr = self._qam.llr(x_hat, precision)

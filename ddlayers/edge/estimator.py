@@ -3,10 +3,11 @@
 import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
+from ..kernels.paper.bem import UNSEEN
 from . import arguments
 from .base import Layer
 from .frame import Frame
-from .layout import demodulator_ramp, noise_per_antenna, received_spectra, split_antennas
+from .layout import demodulator_ramp, noise_per_antenna, received_spectra, split_streams
 from .pilots import PilotEstimator
 
 
@@ -42,5 +43,9 @@ class LSEstimator(Layer):
     def _from_pilots(self, y: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         noise = noise_per_antenna(no, y)
         h = self._pilots.estimate(self._spectra(y), noise, self._read)
-        err_var = noise[:, :, None, None, None] * tf.constant(self._pilots.noise_gain, no.dtype)
-        return split_antennas(h, y), split_antennas(err_var, y)
+        is_silent = ~self._frame.pilots.any(2).T.reshape(*self._frame.stream_shape, -1, 1, 1)
+        h, err_var = self._split(h, y), self._split(self._pilots.error(noise), y)
+        return h, tf.where(is_silent, tf.constant(UNSEEN, no.dtype), err_var)
+
+    def _split(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+        return split_streams(x, y, self._frame.stream_shape)

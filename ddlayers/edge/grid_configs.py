@@ -80,7 +80,9 @@ def _srs_config(rg: SRSResourceGrid) -> dict[str, Any]:
     config: dict[str, Any] = {
         "num_slots": rg.num_slots,
         "srs_slots": list(rg.srs_slots),
-        "srs": dataclasses.asdict(rg.srs),
+        "srs": tf.nest.map_structure(
+            dataclasses.asdict, list(rg.srs) if isinstance(rg.srs, tuple) else rg.srs
+        ),
         **_shared_arguments(rg),
     }
     if rg._carrier_arguments is None:
@@ -140,7 +142,10 @@ def _build(config: Mapping[str, Any]) -> ResourceGrid:
             **arguments, pilot_pattern=_pattern_from_config(config["pilot_pattern"])
         )
 
-    arguments["srs"] = SRSConfig(**_complete(arguments["srs"], _SRS_FIELDS))
+    stored = arguments["srs"]
+    is_one = isinstance(stored, Mapping)
+    users = [SRSConfig(**_complete(user, _SRS_FIELDS)) for user in ([stored] if is_one else stored)]
+    arguments["srs"] = users[0] if is_one else users
     if kind == "srs":
         grid = SRSResourceGrid(**arguments)
     else:

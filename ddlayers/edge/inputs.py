@@ -93,10 +93,17 @@ def same_batch(name: str, value: Any, y: Any, y_name: str = "y") -> None:
         )
 
 
-def check_block_taps(name: str, h: Any, num_symbols: int | None, num_taps: int | None) -> None:
+def stream_axes(stream_shape: tuple[int, int]) -> list[tuple[str, int | None]]:
+    """Sionna's two axes for the streams."""
+    return [("num_tx", stream_shape[0]), ("num_streams", stream_shape[1])]
+
+
+def check_block_taps(
+    name: str, h: Any, stream_shape: tuple[int, int], num_symbols: int | None, num_taps: int | None
+) -> None:
     """Check the one channel type that passes between layers."""
-    axes = [("batch", None), ("num_rx", None), ("num_rx_ant", None), ("num_tx", 1)]
-    axes += [("num_streams", 1), ("symbols", num_symbols), ("num_blocks", None)]
+    axes = [("batch", None), ("num_rx", None), ("num_rx_ant", None), *stream_axes(stream_shape)]
+    axes += [("symbols", num_symbols), ("num_blocks", None)]
     hint = "Estimators give block taps on the pilot symbols, and BEMPredictor on every symbol."
     complex_input(name, h, [*axes, ("l_tot", num_taps)], hint)
 

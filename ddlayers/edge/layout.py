@@ -1,6 +1,7 @@
 """Tensors from Sionna's layout to the kernels', and back."""
 
 import functools
+import math
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,7 +10,8 @@ import tensorflow as tf
 from sionna.phy.ofdm import OFDMDemodulator, ResourceGrid
 
 from .. import private_names
-from ..kernels.numerics import rms_or_one, scale
+from ..kernels.numerics import rms_or_one, scale, swap_axes
+from ..kernels.streams import by_stream, into_batch
 
 
 @functools.lru_cache(maxsize=32)
@@ -41,14 +43,16 @@ def merge_antennas(x: tf.Tensor, num_trailing: int) -> tf.Tensor:
     return tf.reshape(x, [-1, x.shape[1] * x.shape[2], *x.shape[-num_trailing:]])
 
 
-def split_antennas(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
-    """``[batch, antenna, ...]`` to ``[batch, num_rx, num_rx_ant, num_tx, num_streams, ...]``."""
-    return tf.reshape(x, [-1, *like.shape[1:3], 1, 1, *x.shape[2:]])
+def merge_streams(x: tf.Tensor, num_trailing: int) -> tf.Tensor:
+    """``[batch, rx, rx_ant, tx, stream, ...]`` to ``[batch * stream, antenna, ...]``."""
+    sizes = (x.shape[1] * x.shape[2], x.shape[3] * x.shape[4], *x.shape[-num_trailing:])
+    return into_batch(swap_axes(tf.reshape(x, [-1, *sizes]), 1, 2))
 
 
-def stream_axes(x: tf.Tensor) -> tf.Tensor:
-    """``[batch, ...]`` to ``[batch, num_tx, num_streams, ...]``."""
-    return x[:, None, None]
+def split_streams(x: tf.Tensor, like: tf.Tensor, stream_shape: tuple[int, int]) -> tf.Tensor:
+    """The inverse of :func:`merge_streams`, for the receivers and antennas of ``like``."""
+    by_antenna = swap_axes(by_stream(x, math.prod(stream_shape)), 1, 2)
+    return tf.reshape(by_antenna, [-1, *like.shape[1:3], *stream_shape, *x.shape[2:]])
 
 
 def nan_if_negative(variance: tf.Tensor) -> tf.Tensor:
@@ -65,9 +69,9 @@ def noise_per_antenna(no: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
 
 
 def total_error(err_var: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
-    """``[batch, antenna, symbol]``: the channel's error variance on one subcarrier."""
+    """``[batch * stream, antenna, symbol]``: the channel's error variance on one subcarrier."""
     per_tap = nan_if_negative(err_var) + tf.zeros_like(tf.math.real(h))
-    return merge_antennas(tf.reduce_mean(tf.reduce_sum(per_tap, -1), -1), 1)
+    return merge_streams(tf.reduce_mean(tf.reduce_sum(per_tap, -1), -1), 1)
 
 
 def received_spectra(y: tf.Tensor, ramp: np.ndarray, occupied: np.ndarray) -> tf.Tensor:
@@ -82,14 +86,18 @@ def signal_level(spectra: tf.Tensor) -> tf.Tensor:
 
 
 def block_tap_outputs(
-    taps: tf.Tensor, error: tf.Tensor, level: tf.Tensor, like: tf.Tensor
+    taps: tf.Tensor,
+    error: tf.Tensor,
+    level: tf.Tensor,
+    like: tf.Tensor,
+    stream_shape: tuple[int, int],
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """A symbol loop's taps and errors (symbols on axis 1) as ``(h, err_var)``, at their level."""
     level = level[:, :, None, None, None]
     h = scale(level, tf.transpose(taps, [0, 2, 1, 3, 4]))
     per_tap = level**2 / h.shape[-1] * tf.transpose(error, [0, 2, 1])[..., None, None]
     err_var = per_tap + tf.zeros_like(tf.math.real(h))
-    return split_antennas(h, like), split_antennas(err_var, like)
+    return split_streams(h, like, stream_shape), split_streams(err_var, like, stream_shape)
 
 
 class GridInPrecision:

@@ -32,6 +32,13 @@ def time_shapes(fft_size: int, num_terms: int, times: np.ndarray | None = None) 
     return np.linalg.solve(factor, legendre_at(samples if times is None else times).T)
 
 
+def quadrature(fft_size: int, num_terms: int, num_nodes: int) -> tuple[np.ndarray, ...]:
+    """For means over a symbol: Gauss' times, their shares ``[time, 1]`` and ``[time, term]``."""
+    nodes, shares = legendre.leggauss(num_nodes)
+    times = (nodes + 1) * fft_size / 2 - 0.5
+    return times, shares[:, None] / 2, time_shapes(fft_size, num_terms, times).T
+
+
 def blocks_to_terms(fft_size: int, num_blocks: int) -> np.ndarray:
     """``[term, block]``: the weights of the polynomial through values at the block centres."""
     return np.linalg.inv(time_shapes(fft_size, num_blocks, block_centres(fft_size, num_blocks)).T)

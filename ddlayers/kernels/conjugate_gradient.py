@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from .loops import repeat
 from .numerics import inner, ratio, scale
+from .streams import for_each_stream, sum_streams
 
 
 def conjugate_gradient(
@@ -15,14 +16,16 @@ def conjugate_gradient(
     residual: tf.Tensor,
     num_steps: int,
     precondition: Callable[[tf.Tensor], tf.Tensor] = tf.identity,
+    num_streams: int = 1,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Improve ``start`` towards the solution of ``matrix(x) = b``, along the last axis.
 
-    ``residual`` is ``b - matrix(start)``. Returns the solution and its residual.
+    ``residual`` is ``b - matrix(start)``. An example's streams are one system. Returns the solution
+    and its residual.
     """
 
     def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-        return inner(a, b)[..., None]
+        return for_each_stream(sum_streams(inner(a, b), num_streams), num_streams)[..., None]
 
     direction = precondition(residual)
     size = dot(residual, direction)

@@ -6,25 +6,27 @@ r"""ICI-aware linear MMSE equalisation of one symbol.
 :math:`W` holds each antenna's inverse noise variance.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from .bases import time_shapes
+from .bases import quadrature
 from .conjugate_gradient import conjugate_gradient
 from .numerics import abs2, combine, scale, short_sum
 from .operator import SymbolChannel
 from .preconditioner import NeighbourPreconditioner, shifted
+from .spatial import LEAST_PRECISION, SpatialPosterior, spatial_information
 
 #: Times within a symbol at which the equaliser's own error is evaluated.
 NUM_NODES = 6
-#: The least precision of an estimate, so that a dead subcarrier has a finite variance.
-LEAST_PRECISION = 1e-9
+#: Subcarriers on either side whose ICI is weighted one by one; the rest count by their mean.
+NEAR = 3
 
 
 class Equalized(NamedTuple):
-    """Per subcarrier, ``[batch, subcarrier]``."""
+    """Per subcarrier, ``[batch * stream, subcarrier]``."""
 
     #: The unbiased estimate, without the subcarrier's own prior.
     symbols: tf.Tensor
@@ -33,7 +35,7 @@ class Equalized(NamedTuple):
 
 
 class Instants(NamedTuple):
-    """The channel at a few times within the symbol, for means over it by Gauss quadrature."""
+    """One stream's channel at a few times within the symbol, for means over it."""
 
     #: ``[instant, 1]``, summing to 1.
     shares: tf.Tensor
@@ -46,10 +48,8 @@ class Instants(NamedTuple):
     def of(cls, channel: SymbolChannel, weights: tf.Tensor) -> "Instants":
         """``weights [batch, antenna]`` are the inverse noise variances."""
         num_terms, size = channel.shapes.shape
-        nodes, shares = np.polynomial.legendre.leggauss(NUM_NODES)
-        times, shares = (nodes + 1) * size / 2 - 0.5, shares[:, None] / 2
-        at_nodes = tf.constant(time_shapes(size, num_terms, times).T, weights.dtype)
-        gains = combine(at_nodes, channel.responses)
+        times, shares, shapes = quadrature(size, num_terms, NUM_NODES)
+        gains = combine(tf.constant(shapes, weights.dtype), channel.responses)
         weights = weights[:, :, None, None]
         turn = tf.constant(shares * np.exp(-2j * np.pi * times[:, None] / size), gains.dtype)
         coupling = scale(weights, turn * tf.math.conj(gains) * shifted(gains, 1))
@@ -67,10 +67,50 @@ class Instants(NamedTuple):
         return short_sum(self.snr * errors, 1) / short_sum(errors, 1) + LEAST_PRECISION
 
 
+class Filter(NamedTuple):
+    """What the solver knows of a system without solving it."""
+
+    precondition: Callable[[tf.Tensor], tf.Tensor]
+    #: Of each symbol's unbiased estimate.
+    precision: tf.Tensor
+    #: As in ``spatial.py``; ``None`` for one stream, whose preconditioner spans neighbours instead.
+    information: tf.Tensor | None
+
+    @classmethod
+    def of(
+        cls,
+        channel: SymbolChannel,
+        weights: tf.Tensor,
+        prior_precision: tf.Tensor,
+        unknown: tf.Tensor,
+        neighbour_variance: tf.Tensor,
+    ) -> "Filter":
+        """Only the symbols that are ``unknown`` (1, and else 0) will be solved for."""
+        if channel.num_streams > 1:
+            gram, information = spatial_information(channel, weights, neighbour_variance)
+            alone, filtered = (
+                SpatialPosterior.of(x, prior_precision, unknown) for x in (gram, information)
+            )
+            return cls(alone.spread, filtered.precision, information)
+        instants = Instants.of(channel, weights)
+        diagonal = short_sum(instants.shares * instants.snr, 1) + prior_precision
+        factors = NeighbourPreconditioner.factor(diagonal, instants.coupling, unknown)
+        return cls(factors.apply, instants.output_precision(neighbour_variance), None)
+
+
+def interferers(variance: tf.Tensor) -> tf.Tensor:
+    """The mean of other subcarriers' variances, weighted as ICI falls: by ``1 / distance^2``."""
+    shares = {d: 3 / (np.pi * d) ** 2 for d in range(-NEAR, NEAR + 1) if d}
+    size = variance.shape[-1]
+    wrapped = tf.concat([variance[:, -NEAR:], variance, variance[:, :NEAR]], -1)
+    near = sum(share * wrapped[:, NEAR + d : NEAR + d + size] for d, share in shares.items())
+    return near + (1 - sum(shares.values())) * tf.reduce_mean(variance, -1, keepdims=True)
+
+
 def solve_mmse(
     channel: SymbolChannel,
     weights: tf.Tensor,
-    instants: Instants,
+    known: Filter,
     prior_precision: tf.Tensor,
     start: tf.Tensor,
     residual: tf.Tensor,
@@ -82,22 +122,26 @@ def solve_mmse(
         weighted = scale(weights[:, :, None], channel.apply(x))
         return channel.adjoint(weighted) + scale(prior_precision, x)
 
-    diagonal = short_sum(instants.shares * instants.snr, 1) + prior_precision
-    precondition = NeighbourPreconditioner.factor(
-        diagonal, instants.coupling, channel.occupied
-    ).apply
-    x, residual = conjugate_gradient(matrix, start, residual, num_steps, precondition)
-    return x, precondition(residual)
+    x, residual = conjugate_gradient(
+        matrix, start, residual, num_steps, known.precondition, channel.num_streams
+    )
+    return x, known.precondition(residual)
 
 
 def equalize(
-    channel: SymbolChannel, received: tf.Tensor, noise: tf.Tensor, num_steps: int
+    channel: SymbolChannel,
+    received: tf.Tensor,
+    noise: tf.Tensor,
+    num_steps: int,
+    data: tf.Tensor,
 ) -> Equalized:
-    """``(H^H H + noise)^-1 H^H y`` for unit-power symbols; ``noise`` is ``[batch, antenna]``."""
+    """``(H^H H + noise)^-1 H^H y`` for unit-power symbols; ``noise`` is ``[batch, antenna]``.
+
+    ``data`` is 1 on the subcarriers to solve for, and else 0. ``received`` holds no pilots.
+    """
     weights = 1 / noise
     matched = channel.adjoint(scale(weights[:, :, None], received))
-    ones = tf.ones_like(weights[:, :1])
-    instants = Instants.of(channel, weights)
-    x, _ = solve_mmse(channel, weights, instants, ones, tf.zeros_like(matched), matched, num_steps)
-    precision = instants.output_precision(ones)
-    return Equalized(scale(1 + 1 / precision, x), precision)
+    ones = tf.ones_like(tf.math.real(matched))
+    known = Filter.of(channel, weights, ones, ones * data, ones)
+    x, _ = solve_mmse(channel, weights, known, ones, tf.zeros_like(matched), matched, num_steps)
+    return Equalized(scale(1 + 1 / known.precision, x), known.precision)

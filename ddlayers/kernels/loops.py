@@ -5,7 +5,10 @@ from typing import Any, TypeVar
 
 import tensorflow as tf
 
+from .numerics import swap_axes
+
 State = TypeVar("State")
+Results = dict[str, Any]
 
 
 def _loop(body: Callable[[tf.Tensor, Any], Any], state: Any, count: int) -> Any:
@@ -34,30 +37,29 @@ def repeat(step: Callable[[tf.Tensor, State], State], state: State, count: int) 
 
 
 def scan_symbols(
-    step: Callable[[tf.Tensor, State], tuple[State, dict[str, tf.Tensor]]],
+    step: Callable[[tf.Tensor, State], tuple[State, Results]],
     state: State,
     count: int,
-    outputs: dict[str, tf.Tensor],
-) -> tuple[State, dict[str, tf.Tensor]]:
+    like: Results,
+) -> tuple[State, Results]:
     """The symbol loop: ``step(index, state)`` returns the next state and that symbol's results.
 
-    ``outputs`` names the results to keep, each with a tensor of its shape and dtype. They come
-    back stacked on axis 1, after the batch.
+    ``like`` names the results to keep, each with a nest of tensors of its shapes and dtypes. They
+    come back stacked on axis 1, after the batch.
     """
 
     def body(index: tf.Tensor, carried: Any) -> Any:
         old, arrays = carried
         new, results = step(index, old)
-        written = {name: array.write(index, results[name]) for name, array in arrays.items()}
-        return _shaped_like(new, old), written
+        kept = tf.nest.flatten({name: results[name] for name in like})
+        return _shaped_like(new, old), [
+            a.write(index, x) for a, x in zip(arrays, kept, strict=True)
+        ]
 
-    arrays = {
-        name: tf.TensorArray(like.dtype, count, element_shape=like.shape)
-        for name, like in outputs.items()
-    }
+    def stack(array: tf.TensorArray, x: tf.Tensor) -> tf.Tensor:
+        return swap_axes(tf.ensure_shape(array.stack(), [count, *x.shape]), 0, 1)
+
+    flat = tf.nest.flatten(like)
+    arrays = [tf.TensorArray(x.dtype, count, element_shape=x.shape) for x in flat]
     state, arrays = _loop(body, (state, arrays), count)
-    stacked = {}
-    for name, like in outputs.items():
-        by_step = tf.ensure_shape(arrays[name].stack(), [count, *like.shape])
-        stacked[name] = tf.transpose(by_step, [1, 0, *range(2, by_step.shape.rank)])
-    return state, stacked
+    return state, tf.nest.pack_sequence_as(like, list(map(stack, arrays, flat)))

@@ -34,9 +34,11 @@ def ratio(numerator: tf.Tensor, denominator: tf.Tensor, least: tf.Tensor = 1e-30
     return tf.where(vanishes, tf.zeros_like(quotient), quotient)
 
 
-def pad_to(x: tf.Tensor, size: int) -> tf.Tensor:
-    """Append zeros to the last axis."""
-    return tf.pad(x, [[0, 0]] * (x.shape.rank - 1) + [[0, size - x.shape[-1]]])
+def pad_to(x: tf.Tensor, size: int, axis: int = -1) -> tf.Tensor:
+    """Append zeros to an axis."""
+    paddings = [[0, 0] for _ in x.shape]
+    paddings[axis][1] = size - x.shape[axis]
+    return tf.pad(x, paddings)
 
 
 def combine(weights: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -84,16 +86,6 @@ def swap_axes(x: tf.Tensor, a: int, b: int) -> tf.Tensor:
     order = list(range(x.shape.rank))
     order[a], order[b] = order[b], order[a]
     return tf.transpose(x, order)
-
-
-def fold_symbols(x: tf.Tensor) -> tf.Tensor:
-    """``[batch, antenna, symbol, ...]`` to ``[batch * symbol, antenna, ...]``."""
-    return tf.reshape(swap_axes(x, 1, 2), [-1, x.shape[1], *x.shape[3:]])
-
-
-def unfold_symbols(x: tf.Tensor, num_symbols: int) -> tf.Tensor:
-    """The inverse of :func:`fold_symbols`."""
-    return swap_axes(tf.reshape(x, [-1, num_symbols, *x.shape[1:]]), 1, 2)
 
 
 def where_example(chosen: tf.Tensor, new: Nest, old: Nest) -> Nest:

@@ -6,6 +6,7 @@ r"""One symbol's time-varying channel, without its matrix.
 
 Term :math:`p` has the shape :math:`\phi_p` in time and the response :math:`g_p`. The mask
 :math:`M` drops the subcarriers that the grid leaves empty, where anyone else may transmit.
+Several streams add up before the FFTs, so those are no more than for one.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import tensorflow as tf
 from .bases import blocks_to_terms, time_shapes
 from .fft import fft, ifft
 from .numerics import combine, pad_to, scale, short_sum
+from .streams import for_each_stream, sum_streams
 
 
 class SymbolChannel(NamedTuple):
@@ -22,33 +24,36 @@ class SymbolChannel(NamedTuple):
 
     #: ``[term, sample]``, real and orthonormal. Term 0 is constant, and so needs no FFT.
     shapes: tf.Tensor
-    #: ``[batch, antenna, term, subcarrier]``.
+    #: ``[batch * stream, antenna, term, subcarrier]``.
     responses: tf.Tensor
     #: ``[subcarrier]``: 1 or 0.
     occupied: tf.Tensor
+    num_streams: int = 1
 
     @classmethod
-    def from_blocks(cls, block_taps: tf.Tensor, occupied: tf.Tensor) -> "SymbolChannel":
-        """From the polynomial through block taps, ``[batch, antenna, block, tap]``."""
+    def from_blocks(
+        cls, block_taps: tf.Tensor, occupied: tf.Tensor, num_streams: int = 1
+    ) -> "SymbolChannel":
+        """From the polynomial through block taps, ``[batch * stream, antenna, block, tap]``."""
         size, num_blocks, dtype = occupied.shape[0], block_taps.shape[-2], occupied.dtype
         taps = combine(tf.constant(blocks_to_terms(size, num_blocks), dtype), block_taps)
         shapes = tf.constant(time_shapes(size, num_blocks), dtype)
-        return cls(shapes, fft(pad_to(taps, size)), occupied)
+        return cls(shapes, fft(pad_to(taps, size)), occupied, num_streams)
 
     def apply(self, x: tf.Tensor) -> tf.Tensor:
-        """``H x``, from ``[batch, subcarrier]`` to ``[batch, antenna, subcarrier]``."""
-        received = self.responses[:, :, 0] * x[:, None]
+        """``H x``, from ``[batch * stream, subcarrier]`` to ``[batch, antenna, subcarrier]``."""
+        received = sum_streams(self.responses[:, :, 0] * x[:, None], self.num_streams)
         if self.shapes.shape[0] > 1:
-            varying = ifft(self.responses[:, :, 1:] * x[:, None, None])
-            received += fft(short_sum(scale(self.shapes[1:], varying), 2))
+            varying = sum_streams(self.responses[:, :, 1:] * x[:, None, None], self.num_streams)
+            received += fft(short_sum(scale(self.shapes[1:], ifft(varying)), 2))
         return scale(self.occupied, received)
 
     def project(self, received: tf.Tensor) -> tf.Tensor:
         """A masked spectrum under each shape in time, laid out like ``responses``."""
-        if self.shapes.shape[0] == 1:
-            return received[:, :, None]
-        varying = fft(scale(self.shapes[1:], ifft(received)[:, :, None]))
-        return tf.concat([received[:, :, None], varying], 2)
+        shaped = received[:, :, None]
+        if self.shapes.shape[0] > 1:
+            shaped = tf.concat([shaped, fft(scale(self.shapes[1:], ifft(shaped)))], 2)
+        return for_each_stream(shaped, self.num_streams)
 
     def adjoint(self, received: tf.Tensor) -> tf.Tensor:
         """``H^H received``, for a masked spectrum."""

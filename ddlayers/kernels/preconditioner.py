@@ -17,7 +17,7 @@ def shifted(x: tf.Tensor, by: int) -> tf.Tensor:
 
 
 class NeighbourPreconditioner(NamedTuple):
-    """Both are ``[batch, subcarrier]``, and zero on empty subcarriers, which keeps those out."""
+    """Both are ``[batch, subcarrier]``, and zero where there are no data, which keeps those out."""
 
     #: ``L`` below its unit diagonal.
     lower: tf.Tensor
@@ -26,11 +26,11 @@ class NeighbourPreconditioner(NamedTuple):
 
     @classmethod
     def factor(
-        cls, diagonal: tf.Tensor, below: tf.Tensor, occupied: tf.Tensor
+        cls, diagonal: tf.Tensor, below: tf.Tensor, unknown: tf.Tensor
     ) -> "NeighbourPreconditioner":
         """From the matrix's entries ``[k, k]`` and ``[k, k - 1]``."""
-        inverse = occupied * shifted(occupied, 1) / shifted(diagonal, 1)
-        return cls(scale(-inverse, below), occupied / (diagonal - inverse * abs2(below)))
+        inverse = unknown * shifted(unknown, 1) / shifted(diagonal, 1)
+        return cls(scale(-inverse, below), unknown / (diagonal - inverse * abs2(below)))
 
     def apply(self, residual: tf.Tensor) -> tf.Tensor:
         whitened = scale(self.gain, residual + self.lower * shifted(residual, 1))

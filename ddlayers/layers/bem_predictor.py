@@ -12,7 +12,7 @@ from ..edge import arguments, inputs
 from ..edge.base import Layer, register
 from ..edge.frame import Frame
 from ..edge.inputs import check_block_taps, check_error_variance
-from ..edge.layout import block_tap_outputs, merge_antennas, total_error
+from ..edge.layout import block_tap_outputs, merge_streams, total_error
 from ..kernels.bases import band_gram
 from ..kernels.loops import scan_symbols
 from ..kernels.numerics import ratio, rms_or_one, scale
@@ -24,6 +24,7 @@ from ..kernels.paper.forecasts import (
     add_all,
     weighted_record,
 )
+from ..kernels.streams import for_each_stream
 
 MAX_BASIS_ORDER = 2048
 MAX_PSEUDO_INVERSE_SYMBOLS = 700
@@ -45,7 +46,7 @@ class BEMPredictor(Layer):
     Parameters
     ----------
     rg
-        A Sionna grid whose pilot symbols carry no data.
+        The grid.
     max_doppler
         In Hz. Err upward.
     basis_order
@@ -66,7 +67,7 @@ class BEMPredictor(Layer):
     h : [batch, num_rx, num_rx_ant, num_tx, num_streams, symbols, num_blocks, l_tot], complex
         Block taps on the pilot symbols; with ``observed``, on every symbol.
     err_var : scalar, or broadcastable to ``h``
-        The error variance of each tap.
+        The error variance of each tap. From 1e20, the estimate is ignored.
     observed : [batch, num_ofdm_symbols], optional
         1 on the symbols where ``h`` holds an estimate, 0 elsewhere.
 
@@ -104,6 +105,11 @@ class BEMPredictor(Layer):
         self.pseudo_inverse = checks.flag("pseudo_inverse", pseudo_inverse)
         self._grid = np.linspace(-1, 1, self.basis_order + 1) if self.basis_order else np.zeros(1)
         if self.pseudo_inverse:
+            if not frame.pilots.any(2).all():
+                raise ValueError(
+                    "pseudo_inverse=True needs every stream on every pilot symbol, and this grid's "
+                    "take turns. Use the regularised default."
+                )
             if frame.num_symbols > MAX_PSEUDO_INVERSE_SYMBOLS:
                 raise ValueError(
                     f"pseudo_inverse=True is limited to {MAX_PSEUDO_INVERSE_SYMBOLS} symbols, and "
@@ -151,7 +157,7 @@ class BEMPredictor(Layer):
     def _check(self, h: Any, err_var: Any, observed: Any) -> None:
         frame = self._frame
         num_symbols = len(frame.pilot_symbols) if observed is None else frame.num_symbols
-        check_block_taps("h", h, num_symbols, None)
+        check_block_taps("h", h, frame.stream_shape, num_symbols, None)
         frame.block_count(h.shape[-2])
         frame.require_room(h.shape[-1])
         check_error_variance(err_var, h)
@@ -176,12 +182,17 @@ class BEMPredictor(Layer):
         self, h: tf.Tensor, err_var: tf.Tensor, observed: tf.Tensor | None
     ) -> tuple[tf.Tensor, tf.Tensor]:
         frame = self._frame
-        taps, error = merge_antennas(h, 3), total_error(err_var, h)
-        symbols, seen = frame.pilot_symbols, tf.ones_like(error)
+        taps, error = merge_streams(h, 3), total_error(err_var, h)
+        symbols, seen = (
+            frame.pilot_symbols,
+            tf.where(error >= bem.UNSEEN, tf.zeros_like(error), tf.ones_like(error)),
+        )
         if observed is not None:
-            symbols, seen = np.arange(frame.num_symbols), seen * observed[:, None]
-            taps = tf.where(seen[..., None, None] > 0, taps, tf.zeros_like(taps))
-            error = tf.where(seen > 0, error, tf.zeros_like(error))
+            flags = observed + tf.zeros_like(tf.math.real(h[:, 0, 0, 0, 0, :, 0, 0]))
+            symbols = np.arange(frame.num_symbols)
+            seen *= for_each_stream(flags, frame.num_streams)[:, None]
+        taps = tf.where(seen[..., None, None] > 0, taps, tf.zeros_like(taps))
+        error = tf.where(seen > 0, error, tf.zeros_like(error))
         level = rms_or_one(taps, [2, 3, 4])
         taps, error = scale(1 / level, taps), error / level[..., 0, 0] ** 2
         forecast = self._forecast(taps, error, seen, [])
@@ -194,7 +205,9 @@ class BEMPredictor(Layer):
         _, results = scan_symbols(
             step, (), frame.num_symbols, {"taps": like, "error": error[..., 0]}
         )
-        return block_tap_outputs(results["taps"], results["error"], level[:, :, 0, 0, 0], h)
+        return block_tap_outputs(
+            results["taps"], results["error"], level[:, :, 0, 0, 0], h, frame.stream_shape
+        )
 
     def _phi(self, grid: tf.Tensor, num_blocks: int) -> tf.Tensor:
         times = self._frame.block_samples(num_blocks) / self._frame.sample_rate

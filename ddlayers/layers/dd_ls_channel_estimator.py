@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
@@ -10,13 +11,11 @@ from ..edge import arguments, inputs
 from ..edge.base import register
 from ..edge.estimator import LSEstimator
 from ..edge.inputs import require_noise
-from ..edge.layout import (
-    noise_per_antenna,
-    split_antennas,
-    to_fft_order,
-)
-from ..kernels.fft import ifft
-from ..kernels.numerics import fold_symbols, rms_or_one, scale, unfold_symbols
+from ..edge.layout import noise_per_antenna, to_fft_order
+from ..kernels.loops import repeat
+from ..kernels.numerics import rms_or_one, scale
+from ..kernels.paper.least_squares import with_leakage
+from ..kernels.streams import fold_symbols, for_each_stream, unfold_symbols
 
 
 @register
@@ -33,12 +32,12 @@ class DDLSChannelEstimator(LSEstimator):
     Parameters
     ----------
     rg
-        A Sionna grid whose pilot symbols carry no data.
+        A Sionna grid whose pilot symbols carry no data, and each separate the streams on them.
     l_min, l_max
         The first and last lag of the channel, in samples.
     num_blocks
         Impulse responses a symbol: the paper's :math:`N`. ``None`` takes the comb size, or up to
-        4 where pilots fill the symbol.
+        4 where pilots fill the symbol, or the most that still separate the streams.
     num_iterations
         Conjugate-gradient steps for virtual pilots. The grid's own pilots are solved exactly.
     read_guards
@@ -61,7 +60,8 @@ class DDLSChannelEstimator(LSEstimator):
     h : [batch, num_rx, num_rx_ant, num_tx, num_streams, symbols, num_blocks, l_tot], complex
         Block taps on :attr:`pilot_symbols`, or on each symbol of ``x``.
     err_var : like ``h``, real
-        The error variance from noise; with ``x``, its mean over random data.
+        The error variance from noise; with ``x``, its mean over random data. It is 1e20 where
+        a stream is silent.
     """
 
     def __init__(
@@ -96,7 +96,11 @@ class DDLSChannelEstimator(LSEstimator):
         require_noise(no, self)
         self._frame.check_received(y, no, self._frame.num_symbols if x is None else None)
         if x is not None:
-            axes = [("batch", None), ("num_tx", 1), ("num_streams", 1), ("symbols", y.shape[3])]
+            axes = [
+                ("batch", None),
+                *inputs.stream_axes(self._frame.stream_shape),
+                ("symbols", y.shape[3]),
+            ]
             hint = "Pass the grid that was sent, cut to the same symbols as y."
             inputs.complex_input("x", x, [*axes, ("fft_size", self._frame.fft_size)], hint)
             inputs.same_batch("x", x, y)
@@ -106,14 +110,26 @@ class DDLSChannelEstimator(LSEstimator):
     ) -> tuple[tf.Tensor, tf.Tensor]:
         if x is None:
             return self._from_pilots(y, no)
-        regression = self._pilots.regression
-        samples, num_symbols = fold_symbols(ifft(self._spectra(y))), y.shape[3]
-        known = tf.reshape(to_fft_order(x), [-1, self._frame.fft_size])
-        level = rms_or_one(samples, [2])
-        block_taps = tf.zeros([self.num_blocks, regression.num_taps], y.dtype)
-        start = tf.zeros_like(samples[..., :1, None]) + block_taps
-        h = regression.solve(known, scale(1 / level, samples), start, self.num_iterations)
-        h = unfold_symbols(scale(level[..., None], h), num_symbols)
-        gain = tf.reshape(regression.noise_gain(known), [-1, 1, num_symbols, 1, 1])
-        err_var = noise_per_antenna(no, y)[:, :, None, None, None] * gain / regression.num_taps
-        return split_antennas(h, y), split_antennas(err_var + tf.zeros_like(tf.math.real(h)), y)
+        regression, count, num_symbols = (
+            self._pilots.regression,
+            self._frame.num_streams,
+            y.shape[3],
+        )
+        received = fold_symbols(self._spectra(y))
+        known = fold_symbols(tf.reshape(to_fft_order(x), [-1, 1, *x.shape[3:]]), count)[:, 0]
+        level = rms_or_one(received, [2])
+        received, level = scale(1 / level, received), for_each_stream(level[..., None], count)
+
+        def solve(_: tf.Tensor, taps: tf.Tensor) -> tf.Tensor:
+            samples = with_leakage(received, known, taps, self._read, count)
+            return regression.solve(known, samples, taps, self.num_iterations)
+
+        start = tf.cast(
+            tf.zeros_like(level) + np.zeros((self.num_blocks, regression.num_taps)), y.dtype
+        )
+        h = repeat(solve, start, 1 + regression.leakage_rounds(self._read))
+        h = unfold_symbols(scale(level, h), num_symbols, count)
+        gain = unfold_symbols(regression.noise_gain(known)[:, None], num_symbols, count)
+        noise = for_each_stream(noise_per_antenna(no, y), count)
+        err_var = (noise[..., None] * gain / regression.num_taps)[..., None, None]
+        return self._split(h, y), self._split(err_var + tf.zeros_like(tf.math.real(h)), y)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
@@ -11,17 +12,17 @@ from ..edge.frame import Frame
 from ..edge.inputs import check_block_taps, check_error_variance, require_noise
 from ..edge.layout import (
     demodulator_ramp,
-    merge_antennas,
+    merge_streams,
     noise_per_antenna,
     received_spectra,
     signal_level,
-    stream_axes,
     total_error,
 )
 from ..kernels.equalization import equalize
 from ..kernels.loops import scan_symbols
 from ..kernels.numerics import scale, working_noise
 from ..kernels.operator import SymbolChannel
+from ..kernels.streams import for_each_example, for_each_stream, sum_streams
 
 
 @register
@@ -40,7 +41,7 @@ class ICIEqualizer(Layer):
     Parameters
     ----------
     rg
-        A Sionna grid whose pilot symbols carry no data.
+        Any Sionna grid. Its streams are equalised together, and pilots between data are taken out.
     l_min, l_max
         The first and last lag of the channel, in samples.
     num_iterations
@@ -82,6 +83,8 @@ class ICIEqualizer(Layer):
         super().__init__(precision, **kwargs)
         self._frame = Frame(rg)
         self._frame.require_data()
+        if len(self._frame.mixed_symbols):
+            self._frame.require_fixed_pilots()
         self.rg = rg
         self.l_min, self.l_max = arguments.lags(l_min, l_max)
         self._frame.require_room(self.l_max - self.l_min + 1)
@@ -97,7 +100,9 @@ class ICIEqualizer(Layer):
     def _check(self, y: Any, h: Any, err_var: Any, no: Any) -> None:
         require_noise(no, self)
         self._frame.check_received(y, no, self._frame.num_symbols)
-        check_block_taps("h", h, self._frame.num_symbols, self.l_max - self.l_min + 1)
+        check_block_taps(
+            "h", h, self._frame.stream_shape, self._frame.num_symbols, self.l_max - self.l_min + 1
+        )
         arguments.block_count(h.shape[-2], self._frame.fft_size)
         inputs.same_batch("h", h, y)
         if tuple(h.shape[1:3]) != tuple(y.shape[1:3]):
@@ -106,6 +111,7 @@ class ICIEqualizer(Layer):
                 f"{list(y.shape[1:3])}. Pass the channel of the same link."
             )
         check_error_variance(err_var, h)
+        self._frame.warn_of_few_antennas(y)
 
     def _compute(
         self, y: tf.Tensor, h: tf.Tensor, err_var: tf.Tensor, no: tf.Tensor
@@ -114,22 +120,36 @@ class ICIEqualizer(Layer):
         spectra = received_spectra(y, self._ramp, frame.occupied)
         level = signal_level(spectra)
         spectra = scale(1 / level[..., None, None], spectra)
-        taps = scale(1 / level[..., None, None, None], merge_antennas(h, 3))
-        noise = noise_per_antenna(no, y)[..., None] + total_error(err_var, h)
+        count, symbols = frame.num_streams, frame.data_symbols
+        taps = scale(1 / for_each_stream(level, count)[..., None, None, None], merge_streams(h, 3))
+        noise = noise_per_antenna(no, y)[..., None] + sum_streams(total_error(err_var, h), count)
         noise = working_noise(noise / level[..., None] ** 2)
         occupied = tf.constant(frame.occupied * 1.0, self.rdtype)
 
         def step(index: tf.Tensor, _: tuple[()]) -> tuple[tuple[()], dict[str, tf.Tensor]]:
-            symbol = tf.gather(frame.data_symbols, index)
+            symbol = tf.gather(symbols, index)
             received, own_taps, variance = (
                 tf.gather(x, symbol, axis=2) for x in (spectra, taps, noise)
             )
-            channel = SymbolChannel.from_blocks(own_taps, occupied)
-            equalized = equalize(channel, received, variance, self.num_iterations)
-            return (), equalized._asdict()
+            channel, data = SymbolChannel.from_blocks(own_taps, occupied, count), occupied
+            if len(frame.mixed_symbols):
+                pilots, data = self._between_data(index, y)
+                received -= channel.apply(pilots)
+            return (), equalize(channel, received, variance, self.num_iterations, data)._asdict()
 
-        row = spectra[:, 0, 0]
+        row = for_each_stream(spectra[:, 0, 0], count)
         outputs = {"symbols": row, "precision": tf.math.real(row)}
-        _, results = scan_symbols(step, (), len(frame.data_symbols), outputs)
-        x_hat, precision = (stream_axes(frame.data_elements(results[name])) for name in outputs)
+        _, results = scan_symbols(step, (), len(symbols), outputs)
+        x_hat, precision = (frame.data_elements(results[name], symbols) for name in outputs)
         return x_hat, 1 / precision
+
+    def _between_data(self, index: tf.Tensor, y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The pilots of the data symbol ``index``, and its mask of data."""
+        frame = self._frame
+        pilots = np.zeros(frame.data.shape, complex)
+        pilots[frame.pilot_symbols] = frame.pilots
+        pilots, data = (
+            for_each_example(tf.gather(tf.constant(table[frame.data_symbols], dtype), index), y)
+            for table, dtype in ((pilots, self.cdtype), (frame.data * 1.0, self.rdtype))
+        )
+        return pilots, data

@@ -15,7 +15,8 @@ from ..edge.detector import Detector, same_shape, sublayer
 from ..edge.inputs import require_noise
 from ..edge.layout import (
     block_tap_outputs,
-    merge_antennas,
+    demodulator_ramp,
+    merge_streams,
     noise_per_antenna,
     received_spectra,
     signal_level,
@@ -38,7 +39,7 @@ class SequentialDetector(Detector):
     Parameters
     ----------
     rg
-        A Sionna grid whose pilot symbols carry no data.
+        A Sionna grid of one stream, whose pilot symbols carry no data.
     l_min, l_max
         The first and last lag of the channel, in samples.
     max_doppler
@@ -50,7 +51,7 @@ class SequentialDetector(Detector):
     order
         Every data symbol's index in the grid, in the order of detection. ``None`` takes those
         nearest to the pilots first, and the earlier of two.
-    num_blocks
+    num_blocks, read_guards
         As for :class:`DDLSChannelEstimator`.
     basis_order, regularization, pseudo_inverse
         As for :class:`BEMPredictor`.
@@ -106,12 +107,21 @@ class SequentialDetector(Detector):
         predictor: keras.layers.Layer | None = None,
         demapper: keras.layers.Layer | None = None,
         num_iterations: int | None = None,
+        read_guards: bool = False,
         return_details: bool = False,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(precision, **kwargs)
         self._set_up(rg, l_min, l_max, num_bits_per_symbol, demapper, return_details)
+        if self._frame.num_streams > 1:
+            raise ValueError(
+                f"The grid has num_tx={rg.num_tx} and num_streams_per_tx={rg.num_streams_per_tx}, "
+                "but SequentialDetector is the paper's receiver for one stream. Use "
+                "TrackingDetector."
+            )
+        self.read_guards = checks.flag("read_guards", read_guards)
+        self._ramp = demodulator_ramp(self._frame.fft_size, self.l_min)
         if max_doppler is None:
             raise TypeError(
                 "max_doppler=None, but SequentialDetector needs the Doppler in Hz. Pass it, or use "
@@ -166,6 +176,11 @@ class SequentialDetector(Detector):
             )
         return tuple(listed)
 
+    @classmethod
+    def _migrate(cls, config: dict[str, Any], version: int) -> dict[str, Any]:
+        # A stored detector keeps what the guards told it of the band's edges.
+        return config | {"read_guards": True} if version < 2 else config
+
     def _encode(self, name: str) -> Any:
         if name == "predictor" and self._own_predictor:
             return None
@@ -180,12 +195,13 @@ class SequentialDetector(Detector):
 
     def _compute(self, y: tf.Tensor, no: tf.Tensor) -> Any:
         frame, order = self._frame, np.array(self.order)
-        spectra = received_spectra(y, self._ramp, frame.occupied)
+        is_read = frame.occupied | self.read_guards
+        spectra = received_spectra(y, self._ramp, is_read)
         level = signal_level(spectra)
         spectra = scale(1 / level[..., None, None], spectra)
         noise = noise_per_antenna(no, y) / level**2
-        taps = self._pilots.estimate(spectra, noise, frame.occupied)
-        error = noise[..., None] * self._pilots.noise_gain.sum(-1).mean(-1)
+        taps = self._pilots.estimate(spectra, noise, is_read)
+        error = noise[..., None] * self._pilots.noise_gain[0].sum(-1).mean(-1)
         forecast = self._forecast(taps, error, y)
         results = detect_sequentially(
             spectra,
@@ -196,14 +212,15 @@ class SequentialDetector(Detector):
             self._pilots.regression,
             self._qam,
             frame.occupied,
+            is_read,
             self.num_iterations,
             max(self.num_iterations // 4, 2) if self.data_aided else 0,
             self.return_details,
         )
-        in_time = np.argsort(order)
-        outputs = self._demap(
-            *(tf.gather(results[name], in_time, axis=1) for name in ("symbols", "precision"))
+        in_time = (
+            tf.gather(results[n], np.argsort(order), axis=1) for n in ("symbols", "precision")
         )
+        outputs = self._demap(*map(frame.data_elements, in_time))
         if self.return_details:
             # Symbols with neither pilots nor data take the row of zeros at the end.
             rows = np.full(frame.num_symbols, len(order) + len(frame.pilot_symbols))
@@ -215,7 +232,7 @@ class SequentialDetector(Detector):
                 return tf.gather(tf.concat(parts, 1), rows, axis=1)
 
             outputs["h"], outputs["err_var"] = block_tap_outputs(
-                on_every_symbol("taps", taps), on_every_symbol("error", error), level, y
+                on_every_symbol("taps", taps), on_every_symbol("error", error), level, y, (1, 1)
             )
             outputs["order"] = tf.zeros_like(level[:, :1], tf.int32) + order.astype(np.int32)
         return self._outputs(outputs)
@@ -229,10 +246,12 @@ class SequentialDetector(Detector):
 
         def predict(record: Record, symbol: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             seen_taps, seen_error = (swap_axes(x, 1, 2) for x in record[:2])
-            h, err_var = block_tap_outputs(seen_taps, seen_error, tf.ones_like(error[..., 0]), y)
+            h, err_var = block_tap_outputs(
+                seen_taps, seen_error, tf.ones_like(error[..., 0]), y, (1, 1)
+            )
             new_h, new_var = predictor(h, err_var, tf.ones_like(error[:, 0, :1]) * record[2])
             new_h = tf.cast(same_shape("The predictor's h", new_h, h), self.cdtype)
-            on_all = (merge_antennas(new_h, 3), total_error(tf.cast(new_var, self.rdtype), new_h))
+            on_all = (merge_streams(new_h, 3), total_error(tf.cast(new_var, self.rdtype), new_h))
             return tf.gather(on_all[0], symbol, axis=2), tf.gather(on_all[1], symbol, axis=2)
 
         return RecordForecast(predict, taps[:, :, 0], self._frame.num_symbols)

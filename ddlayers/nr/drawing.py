@@ -37,7 +37,8 @@ def draw_grid(grid: Any, transmitter: int, stream: int, symbols_per_slot: int) -
     if grid.dc_null:
         # One subcarrier of a wide grid is thinner than a pixel.
         whole.axhline(grid.dc_ind, color=_LEGEND[_DC][1], linewidth=0.8)
-    whole.set_title(f"Port {stream}: sounded band")
+    sender = f"User {transmitter}, port" if grid.num_tx > 1 else "Port"
+    whole.set_title(f"{sender} {stream}: sounded band")
     whole.add_patch(Rectangle((left - 0.5, bottom - 0.5), *close_up.shape, fill=False))
     _draw(detail, close_up, left, bottom)
     detail.set_title(f"Comb in slot {left // symbols_per_slot}")

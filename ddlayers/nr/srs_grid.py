@@ -1,7 +1,7 @@
 """A Sionna resource grid whose pilots are the NR sounding reference signal."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,8 +21,9 @@ from .carrier import (
 from .drawing import draw_grid
 from .limits import checked_guards, checked_size
 from .srs_config import SRSConfig
-from .srs_generator import check_fit, check_is_config, srs_symbols
+from .srs_generator import check_fit, is_sent, srs_symbols
 from .srs_schedule import DEFAULT_SLOTS, resolve_slots
+from .srs_users import check_apart, checked_users, num_streams
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,19 +35,19 @@ _DEFAULT_SRS = SRSConfig()
 class SRSResourceGrid(ResourceGrid):
     r"""A Sionna ``ResourceGrid`` of whole slots, some of which carry the SRS.
 
-    Each port is a stream of the one transmitter, with pilots
+    Each config is a transmitter, and each of its ports a stream, with pilots
 
     .. math::
         10^{\text{power\_boost\_db} / 20} \, r_i(n) / \sqrt{N_\text{ap}},
 
-    where :math:`r_i` is :func:`nr_srs` of that slot. An SRS symbol carries no data: all of it is
-    masked, with pilots of 0 off the comb. The grid starts at slot 0 of frame 0, and the carrier at
-    the first effective subcarrier. For NR's own timing, use :meth:`from_carrier`.
+    where :math:`r_i` is :func:`nr_srs` of that slot. An SRS symbol carries no one's data: all of it
+    is masked, with pilots of 0 off the comb. The grid starts at slot 0 of frame 0, and the carrier
+    at the first effective subcarrier. For NR's own timing, use :meth:`from_carrier`.
 
     Parameters
     ----------
     num_slots : int
-        Slots of 14 symbols, at most 100,000. Ports x symbols x ``fft_size`` may be at most
+        Slots of 14 symbols, at most 100,000. Streams x symbols x ``fft_size`` may be at most
         :math:`2^{27}`, which is 9,362 slots at FFT 1024.
     srs_slots : sequence of int, or None
         The slots with SRS, counted from the grid's first; the period and offset of ``srs`` must
@@ -64,8 +65,8 @@ class SRSResourceGrid(ResourceGrid):
     dc_null : bool
         Whether to leave DC empty. DC still counts as a subcarrier of the carrier, as in NR: the
         comb stays regular in frequency, and an SRS element that falls on DC is dropped.
-    srs : SRSConfig
-        The SRS resource.
+    srs : SRSConfig, or a sequence of them
+        The SRS resource of each user. All have the same number of ports, and none collide.
     precision : None, "single" or "double"
         Of the pilots. ``None`` takes ``sionna.phy.config.precision``.
     """
@@ -79,23 +80,26 @@ class SRSResourceGrid(ResourceGrid):
         cyclic_prefix_length: int = 39,
         num_guard_carriers: tuple[int, int] = (0, 0),
         dc_null: bool = False,
-        srs: SRSConfig = _DEFAULT_SRS,
+        srs: SRSConfig | Sequence[SRSConfig] = _DEFAULT_SRS,
         precision: str | None = None,
     ) -> None:
-        check_is_config("srs", srs)
-        num_slots, fft_size = checked_size(num_slots, fft_size, 14, srs.num_ports)
+        users = checked_users(srs)
+        num_slots, fft_size = checked_size(num_slots, fft_size, 14, num_streams(users))
         dc_null = flag("dc_null", dc_null)
         guards = checked_guards(num_guard_carriers, fft_size, dc_null)
         spacing = number("subcarrier_spacing", subcarrier_spacing, unit="Hz")
         prefix = integer(
             "cyclic_prefix_length", cyclic_prefix_length, 0, fft_size, "(the FFT size)"
         )
-        carrier = Carrier(fft_size - sum(guards), _slots_per_frame(spacing, srs))
+        carrier = Carrier(
+            fft_size - sum(guards), min(_slots_per_frame(spacing, user) for user in users)
+        )
         super().__init__(
             14 * num_slots,
             fft_size,
             spacing,
-            num_streams_per_tx=srs.num_ports,
+            num_tx=len(users),
+            num_streams_per_tx=users[0].num_ports,
             cyclic_prefix_length=prefix,
             num_guard_carriers=guards,
             dc_null=dc_null,
@@ -103,7 +107,7 @@ class SRSResourceGrid(ResourceGrid):
         )
         self._carrier_arguments: dict[str, Any] | None = None
         self._prefix_lengths = np.full(self.num_ofdm_symbols, prefix, np.int64)
-        self._place_srs(srs, srs_slots, carrier)
+        self._place_srs(srs, users, srs_slots, carrier)
 
     @classmethod
     def from_carrier(
@@ -111,7 +115,7 @@ class SRSResourceGrid(ResourceGrid):
         carrier: "CarrierConfig",
         num_slots: int = 4,
         srs_slots: Iterable[int] | None = DEFAULT_SLOTS,
-        srs: SRSConfig = _DEFAULT_SRS,
+        srs: SRSConfig | Sequence[SRSConfig] = _DEFAULT_SRS,
         fft_size: int | None = None,
         dc_null: bool = False,
         precision: str | None = None,
@@ -131,7 +135,7 @@ class SRSResourceGrid(ResourceGrid):
         num_slots, srs_slots, srs, dc_null, precision
             As for the class. With the extended prefix a slot has 12 symbols.
         """
-        check_is_config("srs", srs)
+        users = checked_users(srs)
         arguments = carrier_arguments(carrier)
         if arguments["subcarrier_spacing"] > 120:
             raise ValueError(
@@ -143,7 +147,7 @@ class SRSResourceGrid(ResourceGrid):
         if fft_size is None:
             fft_size = max(NR_FFT_SIZE_STEP, 1 << (width - 1).bit_length())
         num_slots, fft_size = checked_size(
-            num_slots, fft_size, layout.symbols_per_slot, srs.num_ports
+            num_slots, fft_size, layout.symbols_per_slot, num_streams(users)
         )
         if fft_size < width or fft_size % NR_FFT_SIZE_STEP:
             raise ValueError(
@@ -158,7 +162,8 @@ class SRSResourceGrid(ResourceGrid):
             layout.symbols_per_slot * num_slots,
             fft_size,
             1e3 * arguments["subcarrier_spacing"],
-            num_streams_per_tx=srs.num_ports,
+            num_tx=len(users),
+            num_streams_per_tx=users[0].num_ports,
             cyclic_prefix_length=nr_normal_prefix(layout, fft_size),
             num_guard_carriers=((fft_size - width) // 2,) * 2,
             dc_null=flag("dc_null", dc_null),
@@ -166,12 +171,12 @@ class SRSResourceGrid(ResourceGrid):
         )
         grid._carrier_arguments = arguments
         grid._prefix_lengths = nr_prefix_lengths(layout, fft_size, num_slots)
-        grid._place_srs(srs, srs_slots, layout)
+        grid._place_srs(srs, users, srs_slots, layout)
         return grid
 
     @property
-    def srs(self) -> SRSConfig:
-        """The SRS resource."""
+    def srs(self) -> Any:
+        """The SRS resource: an :class:`SRSConfig`, or a tuple of them if a sequence was given."""
         return self._srs
 
     @property
@@ -205,7 +210,7 @@ class SRSResourceGrid(ResourceGrid):
         return int(self._prefix_lengths.sum()) + self.num_ofdm_symbols * self.fft_size
 
     def show(self, tx_ind: int = 0, tx_stream_ind: int = 0) -> "Figure":
-        """Draw the grid of port ``tx_stream_ind`` beside a close-up of the comb."""
+        """Draw the grid of one user's port beside a close-up of the comb."""
         integer("tx_ind", tx_ind, 0, self.num_tx - 1)
         integer("tx_stream_ind", tx_stream_ind, 0, self.num_streams_per_tx - 1)
         return draw_grid(self, tx_ind, tx_stream_ind, self._symbols_per_slot)
@@ -224,26 +229,41 @@ class SRSResourceGrid(ResourceGrid):
             f"num_guard_carriers={tuple(self.num_guard_carriers.tolist())}, {tail})"
         )
 
-    def _place_srs(self, srs: SRSConfig, srs_slots: Iterable[int] | None, carrier: Carrier) -> None:
-        check_fit(srs, carrier)
-        self._srs = srs
-        self._symbols_per_slot = carrier.symbols_per_slot
-        self._srs_slots = resolve_slots(srs_slots, self.num_slots, srs, carrier)
+    def _place_srs(
+        self,
+        srs: Any,
+        users: tuple[SRSConfig, ...],
+        srs_slots: Iterable[int] | None,
+        carrier: Carrier,
+    ) -> None:
+        self._srs = srs if isinstance(srs, SRSConfig) else users
+        self._symbols_per_slot = per_slot = carrier.symbols_per_slot
+        mask = np.zeros(self.num_ofdm_symbols, bool)
+        for user in users:
+            check_fit(user, carrier)
+        self._srs_slots = resolve_slots(srs_slots, self.num_slots, users, carrier)
+        occasions = [
+            (tx, slot, slot * per_slot + user.start_symbol + np.arange(user.num_symbols))
+            for tx, user in enumerate(users)
+            for slot in self._srs_slots
+            if is_sent(user, carrier, slot)
+        ]
+        mask[np.concatenate([symbols for *_, symbols in occasions])] = True
 
         # Positions in the carrier, which counts a nulled DC although Sionna's pilots skip it.
         effective = np.asarray(self.effective_subcarrier_ind) - self.num_guard_carriers[0]
-        amplitude = 10 ** (srs.power_boost_db / 20) / math.sqrt(srs.num_ports)
-        mask = np.zeros((1, srs.num_ports, self.num_ofdm_symbols, effective.size), bool)
-        pilots = np.empty(
-            (srs.num_ports, len(self._srs_slots), srs.num_symbols, effective.size),
-            self.cdtype.as_numpy_dtype,
-        )
-        for occasion, slot in enumerate(self._srs_slots):
-            first = slot * carrier.symbols_per_slot + srs.start_symbol
-            mask[:, :, first : first + srs.num_symbols] = True
-            pilots[:, occasion] = amplitude * srs_symbols(srs, carrier, slot)[..., effective]
+        streams, rows = (len(users), users[0].num_ports), np.cumsum(mask) - 1
+        pilots = np.zeros((*streams, mask.sum(), effective.size), self.cdtype.as_numpy_dtype)
+        for tx, slot, symbols in occasions:
+            amplitude = 10 ** (users[tx].power_boost_db / 20) / math.sqrt(streams[1])
+            pilots[tx][:, rows[symbols]] = (
+                amplitude * srs_symbols(users[tx], carrier, slot)[..., effective]
+            )
+        check_apart(pilots, np.flatnonzero(mask))
         self.pilot_pattern = PilotPattern(
-            mask, pilots.reshape(1, srs.num_ports, -1), precision=self.precision
+            np.broadcast_to(mask[:, None], (*streams, len(mask), effective.size)),
+            pilots.reshape(*streams, -1),
+            precision=self.precision,
         )
         # Tensors are immutable, so these show later whether the pattern is still the SRS.
         self._generated = (self.pilot_pattern.mask, self.pilot_pattern.pilots)

@@ -1,5 +1,6 @@
 """Which slots of a grid carry the SRS."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -19,33 +20,41 @@ DEFAULT_SLOTS = _DefaultSlots((0, 1))
 
 
 def resolve_slots(
-    srs_slots: Any, num_slots: int, config: SRSConfig, carrier: Carrier
+    srs_slots: Any, num_slots: int, users: tuple[SRSConfig, ...], carrier: Carrier
 ) -> tuple[int, ...]:
-    """The sorted slots that carry the SRS, by the rules of ``SRSResourceGrid``'s ``srs_slots``."""
+    """The sorted slots that carry any SRS, by the rules of ``SRSResourceGrid``'s ``srs_slots``."""
     is_default = isinstance(srs_slots, _DefaultSlots)
-    if is_default and config.period == 1:
+    if is_default and all(user.period == 1 for user in users):
         return tuple(DEFAULT_SLOTS[:num_slots])
 
-    first_occasion = next(s for s in range(config.period) if is_sent(config, carrier, s))
-    timing = (
-        f"with period={config.period} and offset={config.offset} the SRS is sent in the grid's "
-        f"slots {first_occasion}, {first_occasion + config.period}, ..."
-    )
-    if is_default or srs_slots is None:
-        slots = tuple(slot for slot in range(num_slots) if is_sent(config, carrier, slot))
-        if not slots:
-            raise ValueError(
-                f"A grid of num_slots={num_slots} would have no pilots: {timing} Raise num_slots "
-                "or change the offset."
-            )
-        return slots
+    def timing(user: SRSConfig) -> str:
+        first = next(s for s in range(user.period) if is_sent(user, carrier, s))
+        return (
+            f"with period={user.period} and offset={user.offset} the SRS is sent in the grid's "
+            f"slots {first}, {first + user.period}, ..."
+        )
 
-    slots = _listed_slots(srs_slots, num_slots)
-    for slot in slots:
-        if not is_sent(config, carrier, slot):
+    def is_used(slot: int) -> bool:
+        return any(is_sent(user, carrier, slot) for user in users)
+
+    is_listed = not is_default and srs_slots is not None
+    slots = (
+        _listed_slots(srs_slots, num_slots)
+        if is_listed
+        else tuple(filter(is_used, range(num_slots)))
+    )
+    for slot in itertools.filterfalse(is_used, slots):
+        raise ValueError(
+            f"srs_slots lists slot {slot}, but {timing(users[0])} List only those, or pass "
+            "srs_slots=None for all of them."
+        )
+    for index, user in enumerate(users):
+        if not any(is_sent(user, carrier, slot) for slot in slots):
+            whose = f" of srs[{index}]" if len(users) > 1 else ""
+            remedy = "List one of those." if is_listed else "Raise num_slots or change the offset."
             raise ValueError(
-                f"srs_slots lists slot {slot}, but {timing} List only those, or pass "
-                "srs_slots=None for all of them."
+                f"A grid of num_slots={num_slots} would have no pilots{whose}: "
+                f"{timing(user)} {remedy}"
             )
     return slots
 

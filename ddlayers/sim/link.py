@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 from sionna.phy import SPEED_OF_LIGHT
-from sionna.phy.channel.tr38901 import CDL, TDL, Antenna, AntennaArray
+from sionna.phy.channel import AWGN
+from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator, ResourceGrid
@@ -17,10 +18,13 @@ from .. import checks
 from ..edge import arguments
 from ..edge.code_feedback import make_decoder
 from ..edge.frame import Frame
+from ..kernels.streams import by_stream, sum_streams
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.srs_resource_grid_mapper import SRSResourceGridMapper
+from ..nr.srs_config import SRSConfig
 from ..nr.srs_grid import SRSResourceGrid
-from .names import CHANNELS, RECEIVERS
+from ..nr.srs_users import spread_users
+from .names import CHANNELS, LAYER_COUNTS, RECEIVERS
 from .receivers import Detected, LinkFacts, Receiver, make_receiver
 
 #: Lags kept on either side of the delays for the tails of sinc taps, as Sionna does.
@@ -38,7 +42,8 @@ def doppler_from_speed(speed_kmh: float, carrier_frequency: float = 4.9e9) -> fl
 class Frames(NamedTuple):
     """A batch of frames, as :meth:`Link.transmit` returns it."""
 
-    #: ``[batch, block, bit]``: a block is a codeword, or without a code a data symbol.
+    #: ``[batch, block, bit]``: a block is a codeword, or without a code one stream's part of a
+    #: data symbol. The blocks of one stream follow those of the last.
     bits: tf.Tensor
     #: ``[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]``.
     y: tf.Tensor
@@ -52,8 +57,8 @@ class Link:
     """Bits, QAM, grid, Sionna's OFDM modulator, a 3GPP channel, its demodulator and a receiver.
 
     ``link(batch_size, ebno_db)`` returns the bits sent and the bits decided, as ``sim_ber``
-    expects. SNR is ``1 / no``: a data subcarrier's mean received power over the noise on it, at
-    each antenna. Eb/N0 is Sionna's ``ebnodb2no`` with the grid; see :meth:`ebno_db`.
+    expects. SNR is ``1 / no``: one stream's mean received power on a subcarrier over the noise
+    there, at each antenna. Eb/N0 is Sionna's ``ebnodb2no`` with the grid; see :meth:`ebno_db`.
 
     Parameters
     ----------
@@ -61,9 +66,12 @@ class Link:
         ``"ls_lmmse"`` (Sionna's), ``"fd"``, ``"bem"``, ``"sequential"`` (the paper's three),
         ``"tracking"``, ``"tracking_blind"``, ``"tracking_decoded"`` or ``"perfect_csi"``.
     speed_kmh
-        Of the transmitter. Receivers are given its highest Doppler.
+        Of every user. Receivers are given its highest Doppler.
     rg
-        The grid. ``None`` is the paper's frame.
+        The grid, whose transmitters are the users. ``None`` is the paper's frame.
+    num_users, num_layers
+        For the paper's frame, where each user gets a comb. Users fade independently, and send each
+        layer from an antenna of its own.
     channel
         ``"TDL-A"`` to ``"TDL-E"``, or ``"CDL-A"`` to ``"CDL-E"`` with omnidirectional antennas
         in a row, half a wavelength apart.
@@ -92,6 +100,8 @@ class Link:
         speed_kmh: float = 360.0,
         *,
         rg: ResourceGrid | None = None,
+        num_users: int | None = None,
+        num_layers: int | None = None,
         channel: str = "TDL-C",
         delay_spread: float = 300e-9,
         carrier_frequency: float = 4.9e9,
@@ -103,7 +113,7 @@ class Link:
         precision: str | None = None,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
-        self.rg = SRSResourceGrid(precision=precision) if rg is None else rg
+        self.rg = _grid(rg, num_users, num_layers, precision)
         self._frame = frame = Frame(self.rg)
         frame.require_data()
         self._grid_mapper = SRSResourceGridMapper(self.rg, precision=precision)
@@ -118,6 +128,7 @@ class Link:
             carrier_frequency,
             speed_kmh / 3.6,
             checks.integer("num_rx_ant", num_rx_ant, 1, 1024),
+            frame.stream_shape[1],
             precision,
         )
         longest = float(np.max(model.delays)) * frame.sample_rate
@@ -139,20 +150,22 @@ class Link:
             whole_sample_delays=whole_sample_delays,
             precision=precision,
         )
-        bits_per_ofdm_symbol = len(frame.bins) * self.num_bits_per_symbol
-        #: Bits that a frame's data symbols carry.
-        self.num_coded_bits = len(frame.data_symbols) * bits_per_ofdm_symbol
+        #: Bits that a frame's data carry, over all streams.
+        self.num_coded_bits = int(frame.data.sum()) * self.num_bits_per_symbol
+        # Symbols with pilots between their data hold no whole block, so a stream's frame is cut up.
+        block_size = int(frame.data[:, 0].sum()) if len(frame.mixed_symbols) else len(frame.bins)
         #: Sionna's ``LDPC5GEncoder``, or ``None``.
         self.encoder = self._decoder = None
-        self._block_length = self._info_length = bits_per_ofdm_symbol
+        self._block_length = self._info_length = block_size * self.num_bits_per_symbol
         if code_rate is not None:
-            self.encoder = _encoder(code_rate, len(frame.bins), self.num_bits_per_symbol, precision)
+            self.encoder = _encoder(code_rate, block_size, self.num_bits_per_symbol, precision)
             decoder = make_decoder(self.encoder, precision=precision)
             self._decoder = tf.function(decoder, jit_compile=True)
             self._block_length, self._info_length = self.encoder.n, self.encoder.k
         # Given one length a symbol, the demodulator emits no extra symbol for a long tail.
         self._modulator = OFDMModulator(frame.prefixes, precision=precision)
         self._demodulator = OFDMDemodulator(frame.fft_size, self.l_min, frame.prefixes, precision)
+        self._awgn = AWGN(precision=precision)
         self._source = BinarySource(precision=precision)
         self._mapper = Mapper("qam", self.num_bits_per_symbol, precision=precision)
         self._receivers: dict[str, Receiver] = {}
@@ -184,7 +197,7 @@ class Link:
             \cdot \frac{\text{all symbols}}{\text{data symbols}}
 
         with :math:`m` bits a symbol at code rate :math:`r`. Like Sionna, it charges a pilot symbol
-        the energy of a data symbol.
+        the energy of a data symbol, and shares a user's energy among its layers.
         """
         return np.asarray(snr_db, float) + 10 * math.log10(float(self._noise(0.0)))
 
@@ -201,9 +214,15 @@ class Link:
         bits = self._source([batch_size, num_blocks, self._info_length])
         coded = bits if self.encoder is None else self.encoder(bits)
         symbols = self._mapper(tf.reshape(coded, [-1, 1, 1, self.num_coded_bits]))
-        symbols = tf.reshape(symbols, [-1, 1, 1, self.num_coded_bits // self.num_bits_per_symbol])
-        sent = self._modulator(self._grid_mapper(symbols))
-        received, h = self.channel(tf.reshape(sent, [-1, 1, 1, frame.num_samples]), no)
+        (num_users, num_layers), length = frame.stream_shape, int(frame.data[:, 0].sum())
+        sent = self._modulator(
+            self._grid_mapper(tf.reshape(symbols, [-1, num_users, num_layers, length]))
+        )
+        # As examples of their own, the users get independent draws of the one model.
+        received, h = self.channel(tf.reshape(sent, [-1, 1, num_layers, frame.num_samples]))
+        received = sum_streams(received, num_users)
+        received = tf.ensure_shape(self._awgn(received, no), received.shape)
+        h = tf.transpose(by_stream(h[:, :, :, 0], num_users), [0, 2, 3, 1, 4, 5, 6, 7])
         shape = [-1, *received.shape[1:3], frame.num_symbols, frame.fft_size]
         return Frames(bits, tf.reshape(self._demodulator(received), shape), no, h)
 
@@ -237,18 +256,43 @@ class Link:
         return frames.bits, self.receive(frames)
 
 
+def _grid(rg: Any, num_users: Any, num_layers: Any, precision: str | None) -> ResourceGrid:
+    if rg is None:
+        users = checks.integer(
+            "num_users", 1 if num_users is None else num_users, 1, checks.MAX_STREAMS
+        )
+        ports = checks.choice("num_layers", 1 if num_layers is None else num_layers, LAYER_COUNTS)
+        return SRSResourceGrid(srs=spread_users(SRSConfig(), users, ports), precision=precision)
+    own = Frame(rg).stream_shape
+    if num_users not in (None, own[0]) or num_layers not in (None, own[1]):
+        raise ValueError(
+            f"num_users={num_users} and num_layers={num_layers} contradict the grid, which has "
+            f"{own[0]} and {own[1]}. Leave them out when you pass rg."
+        )
+    return rg
+
+
 def _channel_model(
-    name: str, spread: float, frequency: float, speed: float, num_antennas: int, precision: str
+    name: str,
+    spread: float,
+    frequency: float,
+    speed: float,
+    num_antennas: int,
+    num_layers: int,
+    precision: str,
 ) -> TDL | CDL:
     if name not in CHANNELS:
         raise ValueError(f"channel={name!r} is unknown. Use one of: {', '.join(CHANNELS)}.")
     kind, profile = name.split("-")
     common = {"min_speed": speed, "precision": precision}
     if kind == "TDL":
-        return TDL(profile, spread, frequency, num_rx_ant=num_antennas, **common)
+        return TDL(
+            profile, spread, frequency, num_rx_ant=num_antennas, num_tx_ant=num_layers, **common
+        )
     element = ("single", "V", "omni", frequency)
-    sender = Antenna(*element, precision=precision)
-    array = AntennaArray(1, num_antennas, *element, precision=precision)
+    sender, array = (
+        AntennaArray(1, n, *element, precision=precision) for n in (num_layers, num_antennas)
+    )
     return CDL(profile, spread, frequency, sender, array, "uplink", **common)
 
 

@@ -12,3 +12,5 @@ RECEIVERS = {
     "perfect_csi": "Perfect CSI, ICI-aware LMMSE",
 }
 CHANNELS = tuple(f"{kind}-{profile}" for kind in ("TDL", "CDL") for profile in "ABCDE")
+#: Each layer is sounded by an SRS port, and these are the numbers of ports.
+LAYER_COUNTS = (1, 2, 4)

@@ -48,7 +48,10 @@ def linear_weights(times: np.ndarray, known_times: np.ndarray) -> np.ndarray:
 
 
 def _demapped(link: LinkFacts, equalize: Callable[..., tuple[tf.Tensor, tf.Tensor]]) -> Receiver:
-    qam, shape = SquareQAM(link.num_bits_per_symbol), [None, 1, 1, int(link.rg.num_data_symbols)]
+    qam, shape = (
+        SquareQAM(link.num_bits_per_symbol),
+        [None, link.rg.num_tx, link.rg.num_streams_per_tx, int(link.rg.num_data_symbols)],
+    )
 
     def receive(y: tf.Tensor, no: tf.Tensor, h: tf.Tensor) -> Detected:
         x_hat, no_eff = equalize(y, no, h)
@@ -59,7 +62,7 @@ def _demapped(link: LinkFacts, equalize: Callable[..., tuple[tf.Tensor, tf.Tenso
 
 def _sionna(link: LinkFacts, options: dict[str, Any]) -> Receiver:
     estimator = LSChannelEstimator(link.rg, **{"interpolation_type": "lin", **options})
-    streams = StreamManagement(np.ones((1, 1), int), 1)
+    streams = StreamManagement(np.ones((1, link.rg.num_tx), int), link.rg.num_streams_per_tx)
     equalizer = LMMSEEqualizer(link.rg, streams, precision=link.precision)
     return _demapped(link, lambda y, no, _: equalizer(y, *estimator(y, no), no))
 

@@ -10,6 +10,7 @@ from sionna.phy.nr import CarrierConfig
 from ..checks import ModelWarning
 from ..nr.srs_config import SRSConfig
 from ..nr.srs_grid import SRSResourceGrid
+from ..nr.srs_users import spread_users
 from ..nr.tables import BANDWIDTHS
 from ..sim.link import Link
 from ..sim.seeding import seeded
@@ -23,14 +24,19 @@ PRECISION = "single"
 def make_grid(settings: Settings) -> SRSResourceGrid:
     """The paper's frame, or an NR carrier with the widest SRS that fits in its middle."""
     slots, blocks = (settings.num_slots, settings.srs_slots), settings.resource_blocks
+    streams = (settings.num_users, settings.num_layers)
     if blocks is None:
         prefix = settings.cyclic_prefix_length
         prefix = PAPER_PREFIX if prefix is None else prefix
         spacing = settings.subcarrier_spacing
-        return SRSResourceGrid(*slots, PAPER_FFT_SIZE, spacing, prefix, precision=PRECISION)
+        srs = spread_users(SRSConfig(), *streams)
+        return SRSResourceGrid(
+            *slots, PAPER_FFT_SIZE, spacing, prefix, srs=srs, precision=PRECISION
+        )
     widths = [row[0] for row in BANDWIDTHS]
     widest = max(width for width in widths if width <= blocks)
-    srs = SRSConfig(c_srs=widths.index(widest), n_shift=(blocks - widest) // 2)
+    centred = SRSConfig(c_srs=widths.index(widest), n_shift=(blocks - widest) // 2)
+    srs = spread_users(centred, *streams)
     spacing_khz = round(settings.subcarrier_spacing / 1e3)
     carrier = CarrierConfig(n_size_grid=blocks, subcarrier_spacing=spacing_khz)
     return SRSResourceGrid.from_carrier(carrier, *slots, srs, precision=PRECISION)

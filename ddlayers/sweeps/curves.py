@@ -75,9 +75,11 @@ def sweep_plot(results: SweepResults) -> bytes:
             ax.update_datalim([(row[x], 1) for row in rows])
         finish_rate_axes(ax, x, rate)
     code = f"LDPC rate {code_rate:.3g}" if code_rate else "uncoded"
+    streams = (settings["num_users"], settings["num_layers"])
+    users = "" if streams == (1, 1) else "users: {}, layers: {}, ".format(*streams)
     return to_png(
         figure,
-        f"{settings['channel']}, {2 ** settings['num_bits_per_symbol']}-QAM, {code}, "
+        f"{settings['channel']}, {users}{2 ** settings['num_bits_per_symbol']}-QAM, {code}, "
         f"{settings['frames']} frames a point\nBars are 95% intervals; points with no errors are "
         "left out",
     )

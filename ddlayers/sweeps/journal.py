@@ -32,7 +32,7 @@ class Journal:
         self.path = folder / JOURNAL
         self.counts: dict[Chunk, Counts] = {}
         # In every checksum, so that counts cannot be read under settings that did not make them.
-        self._settings = settings.canonical()
+        self._settings = settings.checksummed()
         self._intact_bytes, self._line_is_open = 0, False
         if os.path.lexists(self.path):
             self._read()

@@ -13,7 +13,7 @@ import numpy as np
 from . import files
 from .intervals import rate_interval
 from .journal import JOURNAL, Counts, Journal
-from .settings import Settings
+from .settings import LATER_SETTINGS, Settings
 
 TABLE, PLOT = "results.csv", "results.png"
 #: The columns of a stored table that are checked, and by what share a spreadsheet may round each.
@@ -74,10 +74,11 @@ def read_folder(folder: Path, settings: Settings) -> tuple[Journal, SweepResults
 
 def _stored_settings(folder: Path, record: dict[str, Any]) -> Settings:
     names = {field.name for field in dataclasses.fields(Settings)}
+    stored = LATER_SETTINGS | record["settings"]
     try:
-        if odd := names ^ record["settings"].keys():
+        if odd := names ^ stored.keys():
             raise ValueError(f"these settings are missing or unknown: {', '.join(sorted(odd))}")
-        return Settings(**record["settings"])
+        return Settings(**stored)
     except (TypeError, ValueError) as error:
         raise files.damaged(folder / files.RECORD, str(error).split(". ")[0]) from None
 

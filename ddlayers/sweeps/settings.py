@@ -5,15 +5,17 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from ..checks import choice, integer, number
-from ..sim.names import CHANNELS, RECEIVERS
+from ..checks import MAX_STREAMS, choice, integer, number
+from ..sim.names import CHANNELS, LAYER_COUNTS, RECEIVERS
 
 PAPER_FFT_SIZE, PAPER_PREFIX = 1024, 39
 SUBCARRIER_SPACINGS = (15e3, 30e3, 60e3, 120e3)
 MAX_FRAMES, MAX_SEED = 10**8, 2**63 - 1
-#: Resource elements over all antennas: the most in a frame, and what a chunk aims to stay under.
+#: Resource elements over all antennas and streams: the most in a frame, and a chunk's aim.
 MAX_FRAME_ELEMENTS, CHUNK_ELEMENTS = 2**24, 2**19
 MAX_CHUNK_FRAMES = 8
+#: Settings that format 1 did not have, with the values that its sweeps ran with.
+LATER_SETTINGS = {"num_users": 1, "num_layers": 1}
 
 
 class Chunk(NamedTuple):
@@ -45,6 +47,8 @@ class Settings:
     srs_slots: tuple[int, ...]
     num_bits_per_symbol: int
     code_rate: float | None
+    num_users: int
+    num_layers: int
 
     def __post_init__(self) -> None:
         def check(name: str, checker: Callable[..., Any], *limits: Any) -> None:
@@ -60,6 +64,8 @@ class Settings:
         check("carrier_frequency", number, 1e7, 1e12, "Hz, such as 4.9e9")
         check("sinc_taps", choice, (False, True))
         check("num_rx_ant", integer, 1, 1024)
+        check("num_users", integer, 1, MAX_STREAMS)
+        check("num_layers", choice, LAYER_COUNTS, "(the numbers of SRS ports)")
         check("subcarrier_spacing", choice, SUBCARRIER_SPACINGS, "(in Hz)")
         check("num_slots", integer, 1, 100_000)
         if self.srs_slots is None:
@@ -82,17 +88,26 @@ class Settings:
             )
         if "tracking_decoded" in self.receivers and self.code_rate is None:
             raise ValueError("The receiver tracking_decoded needs a code. Pass code_rate=0.5, say.")
+        if self.num_streams > MAX_STREAMS:
+            raise ValueError(
+                f"num_users={self.num_users} with num_layers={self.num_layers} makes "
+                f"{self.num_streams} streams, and the receivers take {MAX_STREAMS}. Use fewer."
+            )
         if self._frame_elements > MAX_FRAME_ELEMENTS:
             raise ValueError(
                 f"num_slots={self.num_slots} with num_rx_ant={self.num_rx_ant} makes a frame of "
                 f"{self._frame_elements:,} resource elements, past the limit of "
-                f"{MAX_FRAME_ELEMENTS:,}. Use fewer slots, antennas or resource blocks."
+                f"{MAX_FRAME_ELEMENTS:,}. Use fewer slots, antennas, streams or resource blocks."
             )
+
+    @property
+    def num_streams(self) -> int:
+        return self.num_users * self.num_layers
 
     @property
     def _frame_elements(self) -> int:
         width = PAPER_FFT_SIZE if self.resource_blocks is None else 12 * self.resource_blocks
-        return self.num_rx_ant * self.num_slots * 14 * width
+        return self.num_rx_ant * self.num_streams * self.num_slots * 14 * width
 
     @property
     def chunk_frames(self) -> int:
@@ -122,6 +137,10 @@ class Settings:
         """The settings with their lists sorted, whose order changes no count."""
         values = dataclasses.asdict(self)
         return {name: sorted(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+    def checksummed(self) -> dict[str, Any]:
+        """What the counts' checksums cover: a later setting only if it departs from format 1."""
+        return {k: v for k, v in self.canonical().items() if (k, v) not in LATER_SETTINGS.items()}
 
 
 def _several(name: str, values: Any, checker: Callable[..., Any], *limits: Any) -> tuple[Any, ...]:

@@ -30,6 +30,8 @@ def sweep(
     carrier_frequency: float = 4.9e9,
     sinc_taps: bool = False,
     num_rx_ant: int = 1,
+    num_users: int = 1,
+    num_layers: int = 1,
     resource_blocks: int | None = None,
     subcarrier_spacing: float = 15e3,
     cyclic_prefix_length: int | None = None,
@@ -63,6 +65,8 @@ def sweep(
         With the point and a frame's number, it decides the bits, the channel and the noise.
     channel, delay_spread, carrier_frequency, num_rx_ant, num_bits_per_symbol, code_rate
         As for :class:`Link`; in seconds and Hz.
+    num_users, num_layers
+        As for :class:`Link`: up to 8 streams in all. The counts are over all of them.
     sinc_taps
         Sionna's sinc taps, in place of the paper's whole-sample delays.
     resource_blocks

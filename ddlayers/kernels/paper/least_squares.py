@@ -1,4 +1,7 @@
-"""The delay-Doppler LS estimate: one small problem for each block of a symbol."""
+"""The delay-Doppler LS estimate: one small problem for each block of a symbol.
+
+Streams are fitted together. What was sent and the taps have them in the batch.
+"""
 
 from typing import NamedTuple
 
@@ -10,8 +13,16 @@ from ..bases import TapBasis, band_gram
 from ..conjugate_gradient import conjugate_gradient
 from ..fft import fft, ifft
 from ..loops import repeat
-from ..numerics import abs2, fold_symbols, pad_to, ratio, transform_rows, unfold_symbols
+from ..numerics import abs2, pad_to, ratio, transform_rows
 from ..operator import SymbolChannel
+from ..streams import (
+    by_stream,
+    fold_symbols,
+    for_each_stream,
+    into_batch,
+    sum_streams,
+    unfold_symbols,
+)
 
 #: Pilots that excite a tap combination this weakly, relative to the mean, do not estimate it.
 EXCITED = 1e-2
@@ -22,9 +33,9 @@ LEAKAGE_ROUNDS = 2
 class PilotInverse(NamedTuple):
     """What LS needs of one known symbol."""
 
-    #: ``[block, tap, tap]``: turns the correlation with the symbol into taps.
+    #: ``[block, stream, tap, stream, tap]``: turns the correlation with the symbol into taps.
     matrices: np.ndarray
-    #: ``[block, tap]``: error variance at unit noise.
+    #: ``[stream, block, tap]``: error variance at unit noise; zero for a stream that is silent.
     noise_gain: np.ndarray
     #: ``[block, component]``: the Gram matrices' eigenvalues, over their mean.
     excitation: np.ndarray
@@ -33,24 +44,32 @@ class PilotInverse(NamedTuple):
 def invert_pilot(
     pilot: np.ndarray, num_blocks: int, basis: TapBasis, occupied: np.ndarray
 ) -> PilotInverse:
-    """Factor the LS problem of one pilot symbol, in double precision."""
-    size, num_taps = len(pilot), basis.to_taps.shape[1]
-    delayed = np.fft.ifft(pilot)[(np.arange(size)[:, None] - np.arange(num_taps)) % size]
-    regressors = (delayed @ basis.to_taps.T).reshape(num_blocks, size // num_blocks, -1)
+    """Factor the LS problem of ``pilot [stream, subcarrier]``, in double precision."""
+    (count, size), num_taps = pilot.shape, basis.to_taps.shape[1]
+    delayed = np.fft.ifft(pilot)[:, (np.arange(size)[:, None] - np.arange(num_taps)) % size]
+    # At equal strength, so that a weak stream is not taken for one that is not excited.
+    strengths = np.linalg.norm(pilot, axis=1)
+    to_taps = np.kron(np.diag(1 / strengths.clip(1e-150))[strengths > 0], basis.to_taps)
+    regressors = (np.hstack(list(delayed)) @ to_taps.T).reshape(num_blocks, size // num_blocks, -1)
     energies, vectors = np.linalg.eigh(regressors.conj().swapaxes(1, 2) @ regressors)
     excitation = energies / energies.mean()
     inverses = (excitation > EXCITED) / np.maximum(energies, 1e-300)
-    directions = basis.to_taps.T @ vectors
+    directions = to_taps.T @ vectors
     matrices = (directions * inverses[:, None]) @ directions.conj().swapaxes(1, 2)
+    matrices = matrices.reshape(num_blocks, count, num_taps, count, num_taps)
     # Taps also hold error outside the band, which no receiver sees: count the part inside.
-    per_tap = np.einsum("bll->bl", matrices).real
-    in_band = np.einsum("lk,bkl->b", band_gram(occupied * 1.0, num_taps), matrices).real
-    noise_gain = per_tap * (in_band / per_tap.sum(1))[:, None] / size
+    per_tap = np.einsum("bslsl->sbl", matrices).real
+    in_band = np.einsum("lk,bsksl->sb", band_gram(occupied * 1.0, num_taps), matrices).real
+    noise_gain = per_tap * (in_band / per_tap.sum(2).clip(1e-300))[..., None] / size
     return PilotInverse(matrices, noise_gain, excitation)
 
 
 def with_leakage(
-    received: tf.Tensor, x: tf.Tensor, block_taps: tf.Tensor, occupied: np.ndarray
+    received: tf.Tensor,
+    x: tf.Tensor,
+    block_taps: tf.Tensor,
+    occupied: np.ndarray,
+    num_streams: int = 1,
 ) -> tf.Tensor:
     """A masked spectrum as samples, with the ICI that these taps put on the empty subcarriers.
 
@@ -58,14 +77,15 @@ def with_leakage(
     """
     if not occupied.all():
         empty = tf.constant(1.0 * ~occupied, x.dtype.real_dtype)
-        received += SymbolChannel.from_blocks(block_taps, empty).apply(x)
+        received += SymbolChannel.from_blocks(block_taps, empty, num_streams).apply(x)
     return ifft(received)
 
 
 class BlockRegression:
     """Taps that are constant over each block, regressed on a known symbol by overlap-save."""
 
-    def __init__(self, fft_size: int, num_blocks: int, basis: TapBasis) -> None:
+    def __init__(self, fft_size: int, num_blocks: int, basis: TapBasis, num_streams: int) -> None:
+        self.num_streams = num_streams
         self.fft_size, self.num_blocks, self.basis = fft_size, num_blocks, basis
         self.block_size = fft_size // num_blocks
         self.num_taps = basis.to_taps.shape[1]
@@ -85,11 +105,12 @@ class BlockRegression:
         return tf.concat([blocks, earlier[..., earlier.shape[-1] - spare :]], -1)
 
     def _spectra(self, x: tf.Tensor, other: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        both = fft(tf.concat([self._segments(x), pad_to(other, self.length)], 1))
-        return both[:, :1], both[:, 1:]
+        return fft(self._segments(x)), fft(pad_to(other, self.length))
 
     def _correlate(self, symbol: tf.Tensor, spectrum: tf.Tensor) -> tf.Tensor:
-        return ifft(tf.math.conj(symbol) * spectrum)[..., : self.num_taps]
+        return ifft(tf.math.conj(symbol) * for_each_stream(spectrum, self.num_streams))[
+            ..., : self.num_taps
+        ]
 
     def correlate(self, x: tf.Tensor, samples: tf.Tensor) -> tf.Tensor:
         """``[batch, antenna, block, tap]``: each block's correlation with the delayed symbol."""
@@ -106,7 +127,7 @@ class BlockRegression:
             return coefficients if is_identity else transform_rows(coefficients, to_taps)
 
         def output(spectrum: tf.Tensor) -> tf.Tensor:
-            return ifft(symbol * spectrum)[..., : self.block_size]
+            return ifft(sum_streams(symbol * spectrum, self.num_streams))[..., : self.block_size]
 
         def adjoint(blocks: tf.Tensor) -> tf.Tensor:
             lags = self._correlate(symbol, fft(pad_to(blocks, self.length)))
@@ -117,8 +138,13 @@ class BlockRegression:
 
         symbol, spectrum = self._spectra(x, start)
         residual = adjoint(self._blocks(samples) - output(spectrum))
-        step, _ = conjugate_gradient(gram, tf.zeros_like(residual), residual, num_steps)
+        zero = tf.zeros_like(residual)
+        step, _ = conjugate_gradient(gram, zero, residual, num_steps, num_streams=self.num_streams)
         return start + taps(step)
+
+    def leakage_rounds(self, is_read: np.ndarray) -> int:
+        """How often to fill in the ICI on the subcarriers that are not read."""
+        return LEAKAGE_ROUNDS if self.num_blocks > 1 and not is_read.all() else 0
 
     def noise_gain(self, x: tf.Tensor) -> tf.Tensor:
         """``[batch]``: the expected in-band error of :meth:`solve` at unit noise, for data."""
@@ -126,7 +152,8 @@ class BlockRegression:
         energy = tf.reduce_sum(abs2(x), -1)
         excited = tf.reduce_sum(tf.cast(abs2(x) > 0, energy.dtype), -1) / self.num_blocks
         # Random symbols are not quite orthogonal to their delays; the blocks' sum is.
-        crowding = 1 - (1 - 1 / self.num_blocks) * tf.minimum(ratio(rank, excited), 1)
+        load = tf.minimum(ratio(rank * self.num_streams, excited), 1)
+        crowding = 1 - (1 - 1 / (self.num_blocks * self.num_streams)) * load
         return ratio(rank * self.num_blocks, energy * crowding)
 
 
@@ -137,19 +164,19 @@ def solve_pilots(
     spectra: tf.Tensor,
     is_read: np.ndarray,
 ) -> tf.Tensor:
-    """LS for ``pilots [symbol, subcarrier]`` and ``spectra [batch, antenna, symbol, :]``.
+    """LS for ``pilots [symbol, stream, :]`` and ``spectra [batch, antenna, symbol, :]``.
 
     It is exact if every subcarrier ``is_read``. Otherwise the others' ICI is filled in from the
     last estimate, a few times over.
     """
-    sent, received = tf.tile(pilots, [tf.shape(spectra)[0], 1]), fold_symbols(spectra)
+    sent = into_batch(tf.tile(pilots, [tf.shape(spectra)[0], 1, 1]))
+    received, count = fold_symbols(spectra), regression.num_streams
 
     def solve(samples: tf.Tensor) -> tf.Tensor:
-        lags = unfold_symbols(regression.correlate(sent, samples), spectra.shape[2])
-        return tf.einsum("snlk,basnk->basnl", inverses, lags)
+        lags = unfold_symbols(regression.correlate(sent, samples), spectra.shape[2], count)
+        return into_batch(tf.einsum("snulvk,bvasnk->buasnl", inverses, by_stream(lags, count)))
 
     def refill(_: tf.Tensor, taps: tf.Tensor) -> tf.Tensor:
-        return solve(with_leakage(received, sent, fold_symbols(taps), is_read))
+        return solve(with_leakage(received, sent, fold_symbols(taps, count), is_read, count))
 
-    has_unread_ici = regression.num_blocks > 1 and not is_read.all()
-    return repeat(refill, solve(ifft(received)), LEAKAGE_ROUNDS if has_unread_ici else 0)
+    return repeat(refill, solve(ifft(received)), regression.leakage_rounds(is_read))

@@ -29,6 +29,7 @@ def detect_sequentially(
     regression: BlockRegression,
     qam: SquareQAM,
     occupied: np.ndarray,
+    is_read: np.ndarray,
     num_steps: int,
     num_ls_steps: int,
     keep_channel: bool,
@@ -37,17 +38,17 @@ def detect_sequentially(
 
     ``num_ls_steps=0`` leaves the decisions unused. The results come in the order of detection.
     """
-    mask = tf.constant(occupied * 1.0, noise.dtype)
+    mask, read = (tf.constant(x * 1.0, noise.dtype) for x in (occupied, is_read))
 
     def step(index: tf.Tensor, state: Any) -> tuple[Any, dict[str, tf.Tensor]]:
         symbol = tf.gather(order, index)
         received = tf.gather(spectra, symbol, axis=2)
         taps, error = forecast.predict(state, symbol)
-        channel = SymbolChannel.from_blocks(taps, mask)
-        equalized = equalize(channel, received, working_noise(noise + error), num_steps)
+        channel = SymbolChannel.from_blocks(taps, read)
+        equalized = equalize(channel, received, working_noise(noise + error), num_steps, mask)
         if num_ls_steps:
             decisions = scale(mask, qam.nearest(equalized.symbols))
-            samples = with_leakage(received, decisions, taps, occupied)
+            samples = with_leakage(received, decisions, taps, is_read)
             measured = regression.solve(decisions, samples, taps, num_ls_steps)
             gain = regression.noise_gain(decisions)[:, None]
             state = forecast.add(state, symbol, measured, gain * noise)

@@ -7,7 +7,8 @@ under the prior
     \mathrm E |c_{p,i}|^2 = \epsilon^p\, P_i
 
 for term :math:`p` of a component of the learnt power :math:`P_i`. Fitting all terms at once would
-let the slopes take a share of a constant channel wherever the pilots are few.
+let the slopes take a share of a constant channel wherever the pilots are few. Symbols that
+resolve the channel only together, as with a cover code in time, are fitted as one long symbol.
 """
 
 from typing import NamedTuple
@@ -16,11 +17,12 @@ import numpy as np
 import tensorflow as tf
 
 from ..loops import repeat
-from ..numerics import double, fold_symbols, swap_axes, unfold_symbols
-from .channel_fit import ChannelFitter, Fit, value_only
+from ..numerics import double, pad_to, where_example
+from ..streams import by_stream, fold_symbols, for_each_example, into_batch, unfold_symbols
+from .channel_fit import ChannelFitter, Fit, SoftSymbols, value_only
 from .delay_profile import DelayProfile, draw_weights, rotate
 from .doppler_estimate import DopplerEstimate
-from .kalman import Belief, identity
+from .kalman import Belief, identity, per_antenna
 
 #: Channel steps in each fit, and rotations of the profile's axes after it. More cost only time.
 FIT_STEPS, ALIGNMENT_STEPS = 5, 16
@@ -31,105 +33,137 @@ SYMBOL_WEIGHT = 0.5
 
 
 class StartPilots(NamedTuple):
-    """The pilot symbols that a stream starts with."""
+    """The pilots that a stream starts with, in groups of symbols that each resolve the channel."""
 
-    #: ``[symbol, subcarrier]``.
+    #: ``[group, member]``. A group with fewer members repeats one, and does not read it.
+    symbols: np.ndarray
+    #: ``[group, stream, member * subcarrier]``, and where no stream has data, without that axis.
     values: np.ndarray
-    #: ``[symbol]``: symbol lengths since the one before, and as in ``Symbol``.
+    clear: np.ndarray
+    #: ``[group]``, in symbol lengths: from the centre of the one before, and its own length.
     elapsed: np.ndarray
+    length: np.ndarray
+    #: ``[group, stream]``, as in ``Symbol``.
     resolves_slope: np.ndarray
+
+    @property
+    def sounds(self) -> np.ndarray:
+        """``[group, stream]``: 1 if it has pilots of that stream."""
+        return np.asarray(self.values.any(-1), float)
 
 
 class Acquired(NamedTuple):
     """What the pilots have shown."""
 
     profile: DelayProfile
-    #: ``[batch, term, part, antenna, symbol, component]``, on the profile's axes.
+    #: ``[batch * stream, term, part, antenna, group, component]``, on the profile's axes.
     measured: tf.Tensor
-    #: ``[batch, antenna, symbol]``: its variance, and the noise in the residuals.
+    #: ``[batch * stream, antenna, group]``: its variance.
     variance: tf.Tensor
+    #: ``[batch, antenna, group]``: the noise in the residuals.
     noise: tf.Tensor
 
 
-def _fit_pilots(
-    fitter: ChannelFitter,
-    received: tf.Tensor,
-    pilots: StartPilots,
-    profile: DelayProfile,
-    least_noise: tf.Tensor,
-    with_slopes: tf.Tensor,
-) -> Acquired:
-    """Fit each symbol of ``received [batch, antenna, symbol, subcarrier]`` on its own."""
-    count, batch_size, flat = len(pilots.values), tf.shape(received)[0], fold_symbols(received)
-    sent = tf.tile(tf.constant(pilots.values, received.dtype), [batch_size, 1])
-    known = tf.zeros_like(tf.math.real(sent))
+class Acquisition:
+    """``received`` is ``[batch, antenna, group, member * subcarrier]``."""
 
-    def for_each_symbol(x: tf.Tensor) -> tf.Tensor:
-        # Within a loop, XLA cannot differentiate tf.repeat.
-        return tf.reshape(tf.stack([x] * count, 1), [-1, *x.shape[1:]])
+    def __init__(self, fitter: ChannelFitter, received: tf.Tensor, pilots: StartPilots) -> None:
+        self.pilots, (self.num_groups, num_members) = pilots, pilots.symbols.shape
+        dtype, self.num_streams = received.dtype.real_dtype, fitter.num_streams
 
-    axes, power, least = (for_each_symbol(x) for x in (profile.axes, profile.power, least_noise))
-    power = (
-        double(power)[:, None, None, None] + double(tf.zeros_like(least))[:, None, None, :, None]
-    )
-    decay = (TERM_DECAY * double(with_slopes)) ** np.arange(fitter.num_terms)[:, None, None, None]
-    mean = tf.zeros_like(power) + np.zeros((fitter.num_terms, 2, 1, 1))
-    prior = Belief(mean, identity(fitter.num_terms) * decay * power)
-    prior, _ = value_only(prior, tf.tile(pilots.resolves_slope, [batch_size]))
+        def known(table: np.ndarray, dtype: tf.DType = dtype) -> tf.Tensor:
+            return for_each_example(tf.constant(table * 1.0, dtype), received)
 
-    def improve(_: tf.Tensor, fit: Fit) -> Fit:
-        noise = tf.maximum(fitter.residual_noise(fit, known), least)
-        return fitter.step(fit, prior, axes, sent, known, noise)
-
-    nothing = tf.zeros_like(flat)[:, :, None] + tf.zeros([fitter.num_terms, 1], flat.dtype)
-    fit = repeat(improve, fitter.start(prior, nothing, flat), FIT_STEPS)
-    measured, variance = fit.extrinsic(prior)
-    measured = unfold_symbols(swap_axes(measured[:, :2], 1, 3), count)
-    return Acquired(
-        profile,
-        tf.transpose(measured, [0, 4, 3, 1, 2, 5]),
-        *(unfold_symbols(x, count) for x in (variance, fitter.residual_noise(fit, known))),
-    )
-
-
-def _learn_profile(acquired: Acquired, paths: np.ndarray) -> Acquired:
-    """Make the profile anew from the measurements, and take those to its axes."""
-    old, values = acquired.profile, acquired.measured[:, 0]
-    num_draws, zero = values.shape[2] * values.shape[3], tf.zeros_like(old.count)
-    variance, noise = (tf.reshape(x, [-1, num_draws]) for x in (acquired.variance, acquired.noise))
-    draws = tf.reshape(values, [-1, 2, num_draws, values.shape[-1]])
-    weight = zero + SYMBOL_WEIGHT * values.shape[3]
-    profile = old._replace(count=zero).add(draws, variance, draw_weights(noise), weight)
-    profile = repeat(lambda _, last: last.align(paths, zero), profile, ALIGNMENT_STEPS)
-    measured = rotate(acquired.measured, tf.matmul(old.axes, profile.axes, transpose_a=True))
-    return acquired._replace(profile=profile, measured=measured)
-
-
-def _learn_doppler(acquired: Acquired, pilots: StartPilots) -> DopplerEstimate:
-    def add(index: tf.Tensor, doppler: DopplerEstimate) -> DopplerEstimate:
-        variance, noise = (tf.gather(x, index, axis=2) for x in (acquired.variance, acquired.noise))
-        return doppler.advance(tf.gather(pilots.elapsed, index)).add(
-            tf.gather(acquired.measured, index, axis=4),
-            variance,
-            acquired.profile.power,
-            draw_weights(noise),
-            tf.cast(tf.gather(pilots.resolves_slope, index), noise.dtype),
+        if num_members > 1:
+            fitter = ChannelFitter(fitter.basis.repeated(num_members), 1, dtype, self.num_streams)
+        self.fitter = fitter.reading(known(pilots.clear))
+        self.received = fold_symbols(received)
+        self.sent = SoftSymbols.known(into_batch(known(pilots.values, received.dtype)))
+        self._fits_slope = known(pilots.resolves_slope.ravel())
+        #: ``[batch * stream, group]``.
+        self.sounds, self.resolves_slope = (
+            known(x.T) for x in (pilots.sounds, pilots.resolves_slope)
         )
 
-    return repeat(add, DopplerEstimate.empty(acquired.measured[:, 0, :, :, 0]), len(pilots.values))
+    def run(self, least_noise: tf.Tensor) -> tuple[Acquired, DopplerEstimate]:
+        """``least_noise`` is ``[batch, antenna]``."""
 
+        def refine(index: tf.Tensor, last: Acquired) -> Acquired:
+            return self._learn_profile(self._fit(last.profile, least_noise, index > 0))
 
-def acquire(
-    fitter: ChannelFitter, received: tf.Tensor, pilots: StartPilots, least_noise: tf.Tensor
-) -> tuple[DelayProfile, DopplerEstimate, tf.Tensor]:
-    """From ``received [batch, antenna, symbol, subcarrier]``. Noise is ``[batch, antenna]``."""
+        basis, noise = (
+            self.fitter.basis,
+            tf.zeros_like(least_noise)[..., None] + np.zeros(self.num_groups),
+        )
+        zero = self.fitter.shared(noise)
+        measured = zero[:, None, None, ..., None] + np.zeros((2, 2, 1, 1, basis.rank))
+        profile = DelayProfile.empty(zero[:, 0, 0], basis.first_axes)
+        acquired = repeat(refine, Acquired(profile, measured, zero, noise), 2)
+        return acquired, self._learn_doppler(acquired)
 
-    def refine(index: tf.Tensor, last: Acquired) -> Acquired:
-        fitted = _fit_pilots(fitter, received, pilots, last.profile, least_noise, index > 0)
-        return _learn_profile(fitted, fitter.basis.paths)
+    def _for_each_group(self, x: tf.Tensor, num_streams: int) -> tf.Tensor:
+        # Within a loop, XLA cannot differentiate tf.repeat.
+        copies = tf.stack([by_stream(x, num_streams)] * self.num_groups, 1)
+        return tf.reshape(copies, [-1, *x.shape[1:]])
 
-    zero = tf.zeros_like(tf.math.real(received[..., 0]))
-    measured = zero[:, None, None, ..., None] + np.zeros((2, 2, 1, 1, fitter.basis.rank))
-    profile = DelayProfile.empty(zero[:, 0, 0], fitter.basis.first_axes)
-    acquired = repeat(refine, Acquired(profile, measured, zero, zero), 2)
-    return acquired.profile, _learn_doppler(acquired, pilots), tf.reduce_mean(acquired.noise, 2)
+    def _fit(
+        self, profile: DelayProfile, least_noise: tf.Tensor, with_slopes: tf.Tensor
+    ) -> Acquired:
+        """Fit each group on its own."""
+        fitter, sent, count = self.fitter, self.sent, self.fitter.num_terms
+        axes, power = (
+            self._for_each_group(x, self.num_streams) for x in (profile.axes, profile.power)
+        )
+        least = self._for_each_group(least_noise, 1)
+        power = double(power)[:, None, None, None] + per_antenna(
+            double(tf.zeros_like(fitter.shared(least)))
+        )
+        decay = (TERM_DECAY * double(with_slopes)) ** np.arange(count)[:, None, None, None]
+        mean = tf.zeros_like(power) + np.zeros((count, 2, 1, 1))
+        prior, _ = value_only(Belief(mean, identity(count) * decay * power), self._fits_slope)
+
+        def improve(_: tf.Tensor, fit: Fit) -> Fit:
+            noise = tf.maximum(fitter.residual_noise(fit, sent), least)
+            return fitter.step(fit, prior, axes, sent, noise)
+
+        nothing = fitter.shared(tf.zeros_like(self.received))[:, :, None]
+        nothing += tf.zeros([count, 1], nothing.dtype)
+        fit = repeat(improve, fitter.start(prior, nothing, self.received), FIT_STEPS)
+        measured, variance = fit.extrinsic(prior)
+        return Acquired(
+            profile,
+            unfold_symbols(
+                pad_to(measured[:, :2], 2, axis=1), self.num_groups, self.num_streams, 4
+            ),
+            unfold_symbols(variance, self.num_groups, self.num_streams),
+            unfold_symbols(fitter.residual_noise(fit, sent), self.num_groups),
+        )
+
+    def _learn_profile(self, acquired: Acquired) -> Acquired:
+        """Make the profile anew from the measurements, and take those to its axes."""
+        old, values, paths = acquired.profile, acquired.measured[:, 0], self.fitter.basis.paths
+        num_draws, zero = values.shape[2] * values.shape[3], tf.zeros_like(old.count)
+        noise = self.fitter.shared(acquired.noise)
+        variance, noise, sounds = (
+            tf.reshape(x, [-1, num_draws])
+            for x in (acquired.variance, noise, self.sounds[:, None] + tf.zeros_like(noise))
+        )
+        draws = tf.reshape(values, [-1, 2, num_draws, values.shape[-1]])
+        weight = SYMBOL_WEIGHT * tf.reduce_sum(self.sounds, 1)
+        profile = old._replace(count=zero).add(draws, variance, draw_weights(noise, sounds), weight)
+        profile = repeat(lambda _, last: last.align(paths, zero), profile, ALIGNMENT_STEPS)
+        measured = rotate(acquired.measured, tf.matmul(old.axes, profile.axes, transpose_a=True))
+        return acquired._replace(profile=profile, measured=measured)
+
+    def _learn_doppler(self, acquired: Acquired) -> DopplerEstimate:
+        def add(index: tf.Tensor, doppler: DopplerEstimate) -> DopplerEstimate:
+            variance, noise, sounds, resolves_slope = (
+                tf.gather(x, index, axis=-1)
+                for x in (acquired.variance, acquired.noise, self.sounds, self.resolves_slope)
+            )
+            doppler = doppler.advance(tf.gather(self.pilots.elapsed, index))
+            measured, shares = tf.gather(acquired.measured, index, axis=4), draw_weights(noise)
+            seen = (variance, acquired.profile.power, self.fitter.shared(shares), resolves_slope)
+            return where_example(sounds > 0, doppler.add(measured, *seen), doppler)
+
+        return repeat(add, DopplerEstimate.empty(acquired.measured[:, 0, :, :, 0]), self.num_groups)

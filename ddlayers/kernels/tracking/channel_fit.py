@@ -7,38 +7,63 @@ With the symbols' means :math:`\bar x` and variances :math:`v`, the coefficients
     + (c - m)^H P^{-1} (c - m)
 
 They are kept as :math:`c = m + P u`, so :math:`P` is never inverted. At the minimum :math:`u` is
-the score of the first term.
+the score of the first term. Several streams are fitted together, each under its own prior, and the
+sum over :math:`v_k` then takes in their symbols' covariance.
 """
 
+import copy
 from typing import NamedTuple
 
 import tensorflow as tf
 
 from ..bases import time_shapes
-from ..numerics import abs2, double, inner, ratio, scale
+from ..numerics import abs2, double, inner, ratio, scale, short_sum
 from ..operator import SymbolChannel
+from ..small_matrices import times
+from ..streams import by_stream, for_each_stream, into_batch, sum_streams
 from .delay_profile import rotate
-from .kalman import Belief, per_antenna, shrinkage, times, trace
+from .kalman import Belief, per_antenna, shrinkage, trace
 from .response_basis import ResponseBasis
 
 #: The least share of a residual's dimensions that counts as left for measuring the noise.
 LEAST_FREEDOM = 1 / 8
 
 
+class SoftSymbols(NamedTuple):
+    """What is believed to have been sent, ``[batch * stream, subcarrier]``."""
+
+    mean: tf.Tensor
+    variance: tf.Tensor
+    #: ``[batch, stream, stream, subcarrier]``, or empty if the streams' errors are independent.
+    covariance: tf.Tensor | tuple[()] = ()
+
+    @classmethod
+    def known(cls, pilots: tf.Tensor) -> "SoftSymbols":
+        """Without any doubt."""
+        return cls(pilots, tf.zeros_like(tf.math.real(pilots)))
+
+    def doubt(self, responses: tf.Tensor) -> tf.Tensor:
+        """The mean of each symbol's conjugate error times what all errors add to the signal."""
+        if isinstance(self.covariance, tuple):
+            return scale(self.variance[:, None, None], responses)
+        streams = by_stream(responses, self.covariance.shape[1])
+        return into_batch(short_sum(self.covariance[:, :, :, None, None] * streams[:, :, None], 1))
+
+
 class Fit(NamedTuple):
-    """A channel estimate. Coefficients are ``[batch, term, part, antenna, component]``."""
+    """A channel estimate. Coefficients are ``[batch * stream, term, part, antenna, component]``."""
 
     #: The estimate is the prior's mean plus its covariance times this.
     score: tf.Tensor
-    #: ``[batch, antenna, term, subcarrier]``: the estimate's responses.
+    #: ``[batch * stream, antenna, term, subcarrier]``: the estimate's responses.
     responses: tf.Tensor
     #: ``[batch, antenna, subcarrier]``: what it leaves unexplained, given the symbols' means.
     residual: tf.Tensor
     #: ``[batch, antenna]``: the noise that the residual showed before the last step.
     noise: tf.Tensor
-    #: ``[batch, antenna]``: the Fisher information on a coefficient, were the symbols known.
+    #: ``[batch * stream, antenna]``: the Fisher information on a coefficient, given the symbols.
     information: tf.Tensor
-    #: ``[batch, antenna]``: the estimate's error variance on one subcarrier.
+    #: ``[batch * stream, antenna]``: the estimate's error variance on one subcarrier.
     error: tf.Tensor
 
     def coefficients(self, prior: Belief) -> tf.Tensor:
@@ -46,7 +71,7 @@ class Fit(NamedTuple):
         return prior.mean + times(prior.covariance, self.score)
 
     def extrinsic(self, prior: Belief, certainty: tf.Tensor = 1.0) -> tuple[tf.Tensor, tf.Tensor]:
-        """The estimate without the prior's shrinkage, and its variance ``[batch, antenna]``."""
+        """The estimate without the prior's shrinkage, and its variance on each antenna."""
         variance = ratio(tf.constant(1.0, tf.float64), double(certainty) * self.information)
         measured = self.coefficients(prior) + per_antenna(variance) * self.score
         return tf.cast(measured, self.noise.dtype), tf.cast(variance, self.noise.dtype)
@@ -55,44 +80,61 @@ class Fit(NamedTuple):
 class ChannelFitter:
     """Maps between coefficients on learnt axes and a symbol's subcarriers."""
 
-    def __init__(self, basis: ResponseBasis, num_terms: int, dtype: tf.DType) -> None:
-        self.basis, self.num_terms = basis, num_terms
-        self.fft_size, self.num_occupied = len(basis.occupied), int(basis.occupied.sum())
+    def __init__(
+        self, basis: ResponseBasis, num_terms: int, dtype: tf.DType, num_streams: int = 1
+    ) -> None:
+        self.basis, self.num_terms, self.num_streams = basis, num_terms, num_streams
+        self.fft_size, self.num_occupied = len(basis.occupied), float(basis.occupied.sum())
         self.occupied = tf.constant(basis.occupied * 1.0, dtype)
         self.shapes = tf.constant(time_shapes(self.fft_size, num_terms), dtype)
 
+    def reading(self, subcarriers: tf.Tensor) -> "ChannelFitter":
+        """A fitter that reads only these, ``[batch, subcarrier]`` of 1 or 0."""
+        narrowed = copy.copy(self)
+        narrowed.occupied = subcarriers[:, None]
+        narrowed.num_occupied = tf.maximum(tf.reduce_sum(subcarriers, -1, keepdims=True), 1)
+        return narrowed
+
+    def total(self, x: tf.Tensor) -> tf.Tensor:
+        """The sum over each example's streams."""
+        return sum_streams(x, self.num_streams)
+
+    def shared(self, x: tf.Tensor) -> tf.Tensor:
+        """An example's value for each of its streams."""
+        return for_each_stream(x, self.num_streams)
+
     def responses(self, coefficients: tf.Tensor, axes: tf.Tensor) -> tf.Tensor:
-        """``[batch, antenna, term, subcarrier]``."""
+        """``[batch * stream, antenna, term, subcarrier]``."""
         return self.basis.responses(rotate(tf.cast(coefficients, axes.dtype), axes, back=True))
 
     def channel(self, responses: tf.Tensor) -> SymbolChannel:
         """The operator with these responses."""
-        return SymbolChannel(self.shapes, responses, self.occupied)
+        return SymbolChannel(self.shapes, responses, self.occupied, self.num_streams)
 
-    def energy(self, spectrum: tf.Tensor, responses: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
+    def energy(self, spectrum: tf.Tensor, responses: tf.Tensor, sent: SoftSymbols) -> tf.Tensor:
         """``[batch, antenna]``: that of ``spectrum``, and of what uncertain symbols add to it."""
-        uncertain = tf.reduce_sum(inner(responses, scale(variance[:, None, None], responses)), 2)
-        return inner(spectrum, spectrum) + uncertain
+        uncertain = tf.reduce_sum(inner(responses, sent.doubt(responses)), 2)
+        return inner(spectrum, spectrum) + self.total(uncertain)
 
-    def residual_noise(self, fit: Fit, variance: tf.Tensor) -> tf.Tensor:
+    def residual_noise(self, fit: Fit, sent: SoftSymbols) -> tf.Tensor:
         """``[batch, antenna]``: the noise variance, allowing for the part that the fit absorbed."""
-        absorbed = tf.cast(fit.information, fit.error.dtype) * fit.error
+        absorbed = self.total(tf.cast(fit.information, fit.error.dtype) * fit.error)
         free = tf.maximum(self.num_occupied - absorbed, LEAST_FREEDOM * self.num_occupied)
-        return self.energy(fit.residual, fit.responses, variance) / free
+        return self.energy(fit.residual, fit.responses, sent) / free
 
     def start(self, prior: Belief, responses: tf.Tensor, residual: tf.Tensor) -> Fit:
         """The fit that is just the prior, whose responses and residual are given."""
         error = tf.cast(trace(prior.covariance), self.shapes.dtype)
         nothing = tf.zeros_like(error)
-        return Fit(tf.zeros_like(prior.mean), responses, residual, nothing, double(nothing), error)
+        score = tf.zeros_like(prior.mean)
+        return Fit(score, responses, residual, self.total(nothing), double(nothing), error)
 
     def step(
         self,
         fit: Fit,
         prior: Belief,
         axes: tf.Tensor,
-        mean: tf.Tensor,
-        variance: tf.Tensor,
+        sent: SoftSymbols,
         least_noise: tf.Tensor,
         certainty: tf.Tensor = 1.0,
     ) -> Fit:
@@ -100,23 +142,22 @@ class ChannelFitter:
 
         Data excite all coefficients about equally and independently. The step is the Kalman
         update under that assumption, and repeating it on the residual corrects the assumption.
-        A ``certainty [batch, 1]`` under 1 lengthens it towards Newton's.
+        A ``certainty [batch * stream, 1]`` under 1 lengthens it towards Newton's.
         """
 
         def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
             return tf.reduce_sum(a * b, [1, 2, 4])
 
-        misfit = self.energy(fit.residual, fit.responses, variance)
+        misfit = self.energy(fit.residual, fit.responses, sent)
         noise = tf.maximum(misfit / self.num_occupied, least_noise)
-        weight = 1 / double(noise)
-        information = weight * double(tf.reduce_sum(abs2(mean) + variance, -1, keepdims=True))
+        weight = self.shared(1 / double(noise))
+        sent_energy = tf.reduce_sum(abs2(sent.mean) + sent.variance, -1, keepdims=True)
+        information = weight * double(sent_energy)
         shrink = shrinkage(prior.covariance, double(certainty) * information)
 
-        # Without the variance term, doubtful decisions would inflate the channel in its fades.
-        score = tf.math.conj(mean)[:, None, None] * self.channel(fit.responses).project(
-            fit.residual
-        )
-        score -= scale(variance[:, None, None], fit.responses)
+        # Without the second term, doubtful decisions would inflate the channel in its fades.
+        projected = self.channel(fit.responses).project(fit.residual)
+        score = tf.math.conj(sent.mean)[:, None, None] * projected - sent.doubt(fit.responses)
         gradient = (
             per_antenna(weight) * double(rotate(self.basis.correlate(score), axes)) - fit.score
         )
@@ -124,13 +165,15 @@ class ChannelFitter:
         change = times(prior.covariance, direction)
 
         responses = self.responses(change, axes)
-        effect = self.channel(responses).apply(mean)
-        curvature = weight * double(certainty * self.energy(effect, responses, variance))
-        length = ratio(dot(change, gradient), curvature + dot(change, direction), 1e-12)
+        effect = self.channel(responses).apply(sent.mean)
+        softness = self.total(certainty + tf.zeros_like(sent_energy)) / self.num_streams
+        curvature = double(softness * self.energy(effect, responses, sent)) / double(noise)
+        curvature += self.total(dot(change, direction))
+        length = ratio(self.total(dot(change, gradient)), curvature, 1e-12)
         rounded_length = tf.cast(length, noise.dtype)[:, :, None]
         return Fit(
-            fit.score + per_antenna(length) * direction,
-            fit.responses + scale(rounded_length[..., None], responses),
+            fit.score + per_antenna(self.shared(length)) * direction,
+            fit.responses + scale(self.shared(rounded_length)[..., None], responses),
             fit.residual - scale(rounded_length, effect),
             noise,
             information,

@@ -42,9 +42,9 @@ def rotate(x: tf.Tensor, axes: tf.Tensor, back: bool = False) -> tf.Tensor:
     return tf.reshape(tf.matmul(flat, axes, transpose_b=back), [-1, *x.shape[1:]])
 
 
-def draw_weights(noise: tf.Tensor) -> tf.Tensor:
+def draw_weights(noise: tf.Tensor, counts: tf.Tensor = 1.0) -> tf.Tensor:
     """``[batch, draw]``, summing to 1: equal, but for an antenna that sees mostly noise."""
-    weights = 1 / (noise + HALF_SAY_NOISE)
+    weights = counts / (noise + HALF_SAY_NOISE)
     return weights / tf.reduce_sum(weights, 1, keepdims=True)
 
 

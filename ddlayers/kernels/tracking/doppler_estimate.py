@@ -124,7 +124,7 @@ class DopplerEstimate(NamedTuple):
         """Take in ``measured [batch, term, part, antenna, component]``.
 
         Its ``variance`` and the antennas' ``shares`` are ``[batch, antenna]``, the profile's
-        ``power`` is ``[batch, component]``, and ``resolves_slope`` is 1 or 0.
+        ``power`` is ``[batch, component]``, and ``resolves_slope [batch]`` is 1 or 0.
         """
         variance = variance + 1e-12
         now = Sighting(measured[:, 0], variance, tf.zeros_like(self.count))
@@ -144,7 +144,7 @@ class DopplerEstimate(NamedTuple):
             for share in (ANGLES**2 / 24, HELD_SLOPE)
         )
         within = tf.stack([moving - held, tf.zeros_like(moving)], 1)
-        added = between[:, None] + resolves_slope * within
+        added = between[:, None] + resolves_slope[:, None, None] * within
         evidence = (1 - 1 / MEMORY) * self.log_likelihood + added
         return DopplerEstimate(
             evidence - tf.stop_gradient(tf.reduce_max(evidence, [1, 2], keepdims=True)),

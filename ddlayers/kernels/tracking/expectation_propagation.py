@@ -12,43 +12,34 @@ until, with the cavity, it has the moments of the true posterior.
 
 from typing import NamedTuple
 
-import numpy as np
 import tensorflow as tf
 
-from ..equalization import Equalized, Instants, solve_mmse
+from ..equalization import Equalized, Filter, interferers, solve_mmse
 from ..numerics import abs2, scale
 from ..operator import SymbolChannel
+from ..spatial import SpatialPosterior
 
 #: The share of a site that an update keeps: more is steadier, and needs more rounds.
 DAMPING = 0.1
-#: Bounds on a site's precision over its cavity's. The upper keeps a sure symbol from freezing, and
-#: the lower a doubtful one from running away.
-MOST_PRECISION, LEAST_PRECISION = 100.0, 0.3
-#: The solver's remaining error over the square of its next step.
-UNSETTLED_GAIN = 2.0
-#: Subcarriers on either side whose ICI is weighted one by one; the rest count by their mean.
-NEAR = 3
-
-
-def _interferers(variance: tf.Tensor) -> tf.Tensor:
-    """The mean of other subcarriers' variances, weighted as ICI falls: by ``1 / distance^2``."""
-    shares = {d: 3 / (np.pi * d) ** 2 for d in range(-NEAR, NEAR + 1) if d}
-    size = variance.shape[-1]
-    wrapped = tf.concat([variance[:, -NEAR:], variance, variance[:, :NEAR]], -1)
-    near = sum(share * wrapped[:, NEAR + d : NEAR + d + size] for d, share in shares.items())
-    return near + (1 - sum(shares.values())) * tf.reduce_mean(variance, -1, keepdims=True)
+#: The most precision of a site over its cavity's, which keeps a sure symbol from freezing.
+MOST_PRECISION = 100.0
+#: The solver's remaining error over the square of its next step: for one stream, and for several,
+#: whose preconditioner takes shorter steps.
+UNSETTLED_GAIN, UNSETTLED_GAIN_OF_STREAMS = 2.0, 5.0
 
 
 class Sites(NamedTuple):
-    """A Gaussian for each subcarrier's symbol, ``[batch, subcarrier]``."""
+    """A Gaussian for each subcarrier's symbol, ``[batch * stream, subcarrier]``."""
 
     mean: tf.Tensor
     variance: tf.Tensor
 
-    def match(self, cavity: Equalized, mean: tf.Tensor, variance: tf.Tensor) -> "Sites":
-        """Move towards the sites that give this posterior mean and variance."""
+    def match(
+        self, cavity: Equalized, mean: tf.Tensor, variance: tf.Tensor, least: float
+    ) -> "Sites":
+        """Move towards the sites of this posterior, with ``least`` of the cavity's precision."""
         posterior = 1 / tf.maximum(variance, 1 / (MOST_PRECISION * cavity.precision))
-        precision = tf.maximum(posterior - cavity.precision, 1 + LEAST_PRECISION * cavity.precision)
+        precision = tf.maximum(posterior - cavity.precision, 1 + least * cavity.precision)
         target = mean + scale(cavity.precision / precision, mean - cavity.symbols)
         return Sites(
             target + scale(DAMPING, self.mean - target),
@@ -56,23 +47,45 @@ class Sites(NamedTuple):
         )
 
 
-def cavities(
+class Solution(NamedTuple):
+    """The Gaussian posterior under some sites."""
+
+    mean: tf.Tensor
+    sites: Sites
+    #: Of the cavities, as filtering alone would leave them.
+    precision: tf.Tensor
+    #: The variance of what the solver has not settled: at high SNR, the larger part of the error.
+    unsettled: tf.Tensor
+
+    @property
+    def cavity(self) -> Equalized:
+        """Each symbol as the others' sites let it be seen."""
+        pull = 1 / (self.sites.variance * self.precision)
+        symbols = self.mean + scale(pull, self.mean - self.sites.mean)
+        return Equalized(symbols, 1 / (1 / self.precision + self.unsettled))
+
+    def under(self, sites: Sites, posterior: SpatialPosterior) -> "Solution":
+        """After a change of sites, with each subcarrier's neighbours held still."""
+        new, old = (scale(1 / s.variance, s.mean - self.mean) for s in (sites, self.sites))
+        mean = self.mean + posterior.spread(new - old)
+        return Solution(mean, sites, posterior.precision, self.unsettled)
+
+
+def solve(
     channel: SymbolChannel,
     residual: tf.Tensor,
     noise: tf.Tensor,
     start: tf.Tensor,
     sites: Sites,
+    data: tf.Tensor,
     num_steps: int,
-) -> Equalized:
-    """Each symbol as the others' sites let it be seen. ``residual`` is ``y - H start``."""
+) -> tuple[Solution, tf.Tensor | None]:
+    """``residual`` is ``y - H start``, and only ``data`` moves. Also ``Filter.information``."""
     weights, site_precision = 1 / noise, 1 / sites.variance
     gradient = channel.adjoint(scale(weights[:, :, None], residual))
     gradient += scale(site_precision, sites.mean - start)
-    instants = Instants.of(channel, weights)
-    x, pending = solve_mmse(channel, weights, instants, site_precision, start, gradient, num_steps)
-    precision = instants.output_precision(_interferers(channel.occupied * sites.variance))
-    x += pending
-    symbols = x + scale(site_precision / precision, x - sites.mean)
-    # What the solver has not settled is error too, and at high SNR the larger part.
-    unsettled = UNSETTLED_GAIN * _interferers(abs2(pending))
-    return Equalized(symbols, 1 / (1 / precision + unsettled))
+    known = Filter.of(channel, weights, site_precision, data, interferers(data * sites.variance))
+    x, pending = solve_mmse(channel, weights, known, site_precision, start, gradient, num_steps)
+    gain = UNSETTLED_GAIN if channel.num_streams == 1 else UNSETTLED_GAIN_OF_STREAMS
+    unsettled = gain * interferers(abs2(pending))
+    return Solution(x + pending, sites, known.precision, unsettled), known.information

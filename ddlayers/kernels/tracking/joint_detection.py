@@ -8,77 +8,68 @@ A round finds each symbol's cavity :math:`(z_k, \gamma_k)` by EP, its posterior
 and from the posterior's mean and variance one EM step on the channel.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import tensorflow as tf
 
-from ..equalization import Equalized, Instants
+from ..equalization import Equalized, Filter
 from ..loops import repeat
 from ..numerics import abs2, ratio, scale
 from ..preconditioner import shifted
 from ..qam import SquareQAM
-from .channel_fit import ChannelFitter, Fit
-from .expectation_propagation import Sites, cavities
+from ..small_matrices import diagonal, diagonal_matrix
+from ..spatial import SpatialPosterior
+from ..streams import by_stream, into_batch
+from .channel_fit import ChannelFitter, Fit, SoftSymbols
+from .expectation_propagation import Sites, Solution, solve
 from .kalman import Belief
+from .symbol import Symbol
 
 #: Estimates and their precision to the mean and variance of each symbol, through a code.
 Decoder = Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 #: Conjugate-gradient steps a round, by bits a symbol: denser points need the ICI further down.
-EQUALIZER_STEPS = {2: 2, 4: 4, 6: 6, 8: 10}
-#: Channel steps on the decoder's output.
-DECODED_STEPS = 2
+EQUALIZER_STEPS = {2: 2, 4: 2, 6: 4, 8: 7}
+#: Rounds an iteration, for all but one stream of 4-QAM: their decisions pull the channel less.
+HARD_ROUNDS = 1.5
+#: One stream's least site precision over its cavity's, which keeps a doubtful symbol from running
+#: away. Among streams it would make each one sure of the others' errors.
+LEAST_PRECISION = 0.3
+#: Channel steps on the decoder's output, and on pilots that lie between data.
+DECODED_STEPS, PILOT_STEPS = 2, 2
 #: The least that decisions count for against pilots; less would leave the filter blind in noise.
 LEAST_CERTAINTY = 0.05
 #: The longest channel step, over EM's. EM crawls on doubtful decisions, and longer overshoots.
 LONGEST_STEP = 2.0
-#: The least variance of a symbol's neighbours in its LLRs: in a fade they can be wrong together.
+#: The least variance of the other symbols in one's LLRs: in a fade they can be wrong together.
 NEIGHBOUR_VARIANCE = 0.5
 #: The LLRs shrink where the residual, over this many subcarriers on either side, exceeds the
 #: noise by more than this share.
 MISFIT_REACH, MISFIT_SLACK = 4, 0.5
 
 
-class Symbol(NamedTuple):
-    """What the receiver has of one OFDM symbol."""
-
-    #: ``[batch, antenna, subcarrier]``, zero on empty subcarriers.
-    received: tf.Tensor
-    #: ``[subcarrier]``: zero on a data symbol.
-    pilots: tf.Tensor
-    #: 1 or 0.
-    is_data: tf.Tensor
-    #: 1 or 0: whether what was sent tells a change within the symbol from a delay.
-    resolves_slope: tf.Tensor
-
-    @property
-    def has_pilots(self) -> tf.Tensor:
-        """1 or 0. A symbol may be empty, with neither pilots nor data."""
-        return tf.cast(tf.reduce_any(self.pilots != 0), self.is_data.dtype)
-
-
 class Detection(NamedTuple):
-    """The state of the iteration; all but ``fit`` is ``[batch, subcarrier]``."""
+    """The state of the iteration; all but ``fit`` is ``[batch * stream, subcarrier]``."""
 
     fit: Fit
-    #: The posterior mean and variance of what was sent.
-    mean: tf.Tensor
-    variance: tf.Tensor
+    sent: SoftSymbols
     sites: Sites
     cavity: Equalized
 
     @property
     def certainty(self) -> tf.Tensor:
-        """``[batch, 1]``: the decisions' Fisher information on the channel, over that of pilots."""
-        kept = abs2(self.mean) * (1 - self.variance * self.cavity.precision)
-        sent = abs2(self.mean) + self.variance
+        """For each stream, its decisions' Fisher information on the channel over that of pilots."""
+        kept = abs2(self.sent.mean) * (1 - self.sent.variance * self.cavity.precision)
+        sent = abs2(self.sent.mean) + self.sent.variance
         share = ratio(*(tf.reduce_sum(x, -1, keepdims=True) for x in (kept, sent)))
         return tf.maximum(share, LEAST_CERTAINTY)
 
 
-def _disturbance(fit: Fit, noise: tf.Tensor) -> tf.Tensor:
-    """Noise and channel error, or what the residual shows if that is more."""
-    return tf.maximum(noise + fit.error, fit.noise)
+def rounds_for(num_iterations: int, num_bits: int, num_streams: int) -> int:
+    """The rounds that a user's iterations stand for."""
+    is_easy = num_bits == 2 and num_streams == 1
+    return num_iterations if is_easy else math.ceil(HARD_ROUNDS * num_iterations)
 
 
 class JointDetector(NamedTuple):
@@ -86,58 +77,102 @@ class JointDetector(NamedTuple):
 
     fitter: ChannelFitter
     qam: SquareQAM
-    num_iterations: int
+    num_rounds: int
     decoder: Decoder | None
+    #: Whether any symbol has pilots between data.
+    is_mixed: bool
 
     def detect(
         self, symbol: Symbol, fit: Fit, prior: Belief, axes: tf.Tensor, noise: tf.Tensor
     ) -> Detection:
-        """From the predicted channel ``fit``. On a pilot symbol only the channel is fitted."""
-        fitter, data = self.fitter, symbol.is_data * self.fitter.occupied
-        num_steps = EQUALIZER_STEPS[self.qam.num_bits]
+        """From the predicted channel ``fit``. Without data, only the channel is fitted."""
+        fitter, data = self.fitter, symbol.data
 
-        def equalize(state: Detection) -> Detection:
+        def equalize(state: Detection) -> tuple[Solution, tf.Tensor | None]:
             channel, disturbance = (
                 fitter.channel(state.fit.responses),
-                _disturbance(state.fit, noise),
+                self._noise(state.fit, noise),
             )
-            inputs = (state.fit.residual, disturbance, state.mean, state.sites)
-            return state._replace(cavity=cavities(channel, *inputs, num_steps))
+            inputs = (state.fit.residual, disturbance, state.sent.mean, state.sites, data)
+            return solve(channel, *inputs, EQUALIZER_STEPS[self.qam.num_bits])
 
-        def refit(state: Detection, mean: tf.Tensor, variance: tf.Tensor) -> Detection:
-            mean, variance = scale(data, mean) + symbol.pilots, data * variance
+        def refit(state: Detection, decided: SoftSymbols) -> Detection:
+            mean = scale(data, decided.mean) + symbol.pilots
+            sent = decided._replace(mean=mean, variance=data * decided.variance)
             residual = symbol.received - fitter.channel(state.fit.responses).apply(mean)
-            fit = state.fit._replace(residual=residual)
-            state = state._replace(mean=mean, variance=variance)
+            state = state._replace(fit=state.fit._replace(residual=residual), sent=sent)
             certainty = tf.maximum(state.certainty, 1 / LONGEST_STEP)
-            return state._replace(
-                fit=fitter.step(fit, prior, axes, mean, variance, noise, certainty)
-            )
+            return state._replace(fit=fitter.step(state.fit, prior, axes, sent, noise, certainty))
 
         def iterate(_: tf.Tensor, state: Detection) -> Detection:
-            state = equalize(state)
-            mean, variance = self.qam.posterior(*state.cavity)
-            sites = state.sites.match(state.cavity, mean, variance)
-            return refit(state._replace(sites=sites), mean, variance)
+            decided, sites, cavity = self._decide(*equalize(state), data)
+            return refit(state._replace(sites=sites, cavity=cavity), decided)
 
-        zero = tf.zeros_like(symbol.received[:, 0])
-        one = tf.ones_like(tf.math.real(zero))
-        state = Detection(fit, zero + symbol.pilots, one, Sites(zero, one), Equalized(zero, one))
-        state = repeat(iterate, state, self.num_iterations)
+        if self.is_mixed:
+            fit = self._fit_pilots(symbol, fit, prior, axes, noise)
+        zero, one = tf.zeros_like(symbol.pilots), tf.ones_like(data)
+        sent = self._independent(symbol.pilots, one)
+        state = Detection(fit, sent, Sites(zero, one), Equalized(zero, one))
+        state = repeat(iterate, state, self.num_rounds)
         if self.decoder is None:
             return state
         mean, variance = self.decoder(*state.cavity)
-        state = repeat(lambda _, state: refit(state, mean, variance), state, DECODED_STEPS)
+        decoded = self._independent(mean, data * variance)
+        state = repeat(lambda _, state: refit(state, decoded), state, DECODED_STEPS)
         # The sites stay the uncoded ones, or the user's decoder would count the code twice.
-        return equalize(state)
+        return state._replace(cavity=equalize(state)[0].cavity)
 
-    def calibrated_precision(self, detection: Detection, noise: tf.Tensor) -> tf.Tensor:
+    def calibrated_precision(
+        self, detection: Detection, data: tf.Tensor, noise: tf.Tensor
+    ) -> tf.Tensor:
         """The precision for the LLRs, which allows for a run of subcarriers wrong together."""
-        fit = detection.fit
-        weights = 1 / _disturbance(fit, noise)
-        instants = Instants.of(self.fitter.channel(fit.responses), weights)
-        bound = instants.output_precision(NEIGHBOUR_VARIANCE * tf.ones_like(weights[:, :1]))
+        fit, precision = detection.fit, detection.cavity.precision
+        weights = 1 / self._noise(fit, noise)
+        ones = tf.ones_like(precision)
+        doubts = (ones / NEIGHBOUR_VARIANCE, data, NEIGHBOUR_VARIANCE * ones)
+        bound = Filter.of(self.fitter.channel(fit.responses), weights, *doubts).precision
+        precision = tf.minimum(precision, bound)
         misfit = tf.reduce_mean(weights[..., None] * abs2(fit.residual), 1)
         offsets = range(-MISFIT_REACH, MISFIT_REACH + 1)
         local = sum(shifted(misfit, by) for by in offsets) / len(offsets)
-        return tf.minimum(detection.cavity.precision, bound) / tf.maximum(local - MISFIT_SLACK, 1)
+        return precision / self.fitter.shared(tf.maximum(local - MISFIT_SLACK, 1))
+
+    def _noise(self, fit: Fit, noise: tf.Tensor) -> tf.Tensor:
+        """Noise and channel error, or what the residual shows if that is more."""
+        return tf.maximum(noise + self.fitter.total(fit.error), fit.noise)
+
+    def _independent(self, mean: tf.Tensor, variance: tf.Tensor) -> SoftSymbols:
+        if self.fitter.num_streams == 1:
+            return SoftSymbols(mean, variance)
+        covariance = diagonal_matrix(by_stream(variance, self.fitter.num_streams), mean.dtype)
+        return SoftSymbols(mean, variance, covariance)
+
+    def _decide(
+        self, solution: Solution, information: tf.Tensor | None, data: tf.Tensor
+    ) -> tuple[SoftSymbols, Sites, Equalized]:
+        """The symbols' posterior, the sites that match it, and the cavities behind both."""
+        cavity = solution.cavity
+        mean, variance = self.qam.posterior(*cavity)
+        if information is None:
+            sites = solution.sites.match(cavity, mean, variance, LEAST_PRECISION)
+            return SoftSymbols(mean, variance), sites, cavity
+        # Doubtful streams err together, where the antennas see little of it. Taken as independent,
+        # their errors would pass for noise, so the fit gets EP's Gaussian with its covariance.
+        sites = solution.sites.match(cavity, mean, variance, 0.0)
+        posterior = SpatialPosterior.of(information, 1 / sites.variance, data)
+        solution, covariance = solution.under(sites, posterior), posterior.covariance
+        decided = SoftSymbols(solution.mean, into_batch(diagonal(covariance)), covariance)
+        return decided, sites, solution.cavity
+
+    def _fit_pilots(
+        self, symbol: Symbol, fit: Fit, prior: Belief, axes: tf.Tensor, noise: tf.Tensor
+    ) -> Fit:
+        """Fit the pilots before any data are decided, which would only confirm a wrong channel."""
+        covers = self.fitter.total(symbol.pilot_coverage)[:, None] >= self.fitter.num_streams
+        clear = symbol.clear * tf.cast(covers, noise.dtype)
+        reader = self.fitter.reading(clear)
+        sent = SoftSymbols.known(scale(self.fitter.shared(clear), symbol.pilots))
+        fit = fit._replace(residual=scale(clear[:, None], fit.residual))
+        fit = repeat(lambda _, fit: reader.step(fit, prior, axes, sent, noise), fit, PILOT_STEPS)
+        explained = self.fitter.channel(fit.responses).apply(symbol.pilots)
+        return fit._replace(residual=symbol.received - explained)

@@ -17,9 +17,14 @@ a mean are its real and imaginary parts, since every matrix that acts on it is r
 
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from ..numerics import swap_axes
+from ..small_matrices import invert, times
+
+#: The share of a component's power under which its variances are rounding error.
+ROUNDING = 1e-12
 
 
 def _left(matrix: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -30,11 +35,6 @@ def _left(matrix: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
 
 def _transposed(x: tf.Tensor) -> tf.Tensor:
     return swap_axes(x, 1, 2)
-
-
-def times(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    """The matrix product for each component."""
-    return sum(a[:, :, i, None] * b[:, None, i] for i in range(b.shape[1]))
 
 
 def identity(size: int) -> tf.Tensor:
@@ -54,15 +54,7 @@ def trace(x: tf.Tensor) -> tf.Tensor:
 
 def shrinkage(covariance: tf.Tensor, information: tf.Tensor) -> tf.Tensor:
     """``(I + information * covariance)^-1``, for ``information [batch, antenna]``."""
-    size = covariance.shape[1]
-    matrix = identity(size) + per_antenna(information) * covariance
-    rows = tf.concat([matrix, identity(size) + tf.zeros_like(matrix)], 2)
-    # Gauss-Jordan elimination; positive definite matrices need no pivoting.
-    for i in range(size):
-        pivot_row = rows[:, i : i + 1, 1:] / rows[:, i : i + 1, :1]
-        is_pivot = identity(size)[:, i : i + 1] > 0
-        rows = tf.where(is_pivot, pivot_row, rows[:, :, 1:] - rows[:, :, :1] * pivot_row)
-    return rows
+    return invert(identity(covariance.shape[1]) + per_antenna(information) * covariance)
 
 
 class Belief(NamedTuple):
@@ -83,9 +75,32 @@ class Belief(NamedTuple):
         return Belief(_left(readout, self.mean), _left(readout, cross)), cross
 
     def update(
-        self, prior: "Belief", cross: tf.Tensor, score: tf.Tensor, information: tf.Tensor
+        self,
+        prior: "Belief",
+        cross: tf.Tensor,
+        score: tf.Tensor,
+        information: tf.Tensor,
+        coverage: tf.Tensor = 1.0,
     ) -> "Belief":
-        """Take in a measurement that moved ``prior.mean`` by ``prior.covariance @ score``."""
-        gain = per_antenna(information) * shrinkage(prior.covariance, information)
+        """Take in a measurement that moved ``prior.mean`` by ``prior.covariance @ score``.
+
+        One that sees only the share ``coverage [batch, 1]`` of the channel's dimensions takes away
+        only that share of the variance.
+        """
+        gain = per_antenna(coverage * information) * shrinkage(prior.covariance, information)
         covariance = self.covariance - times(times(cross, gain), _transposed(cross))
         return Belief(self.mean + times(cross, score), (covariance + _transposed(covariance)) / 2)
+
+    def reversed(self) -> "Belief":
+        """With time reversed, which negates the states of odd order."""
+        signs = (-1.0) ** np.arange(self.mean.shape[1])[:, None, None, None]
+        return Belief(self.mean * signs, self.covariance * (signs * signs[:, 0]))
+
+    def join(self, other: "Belief", power: tf.Tensor) -> "Belief":
+        """With a belief from other measurements. Both hold the prior, which counts only once."""
+        stationary = identity(self.mean.shape[1]) * power[:, None, None]
+        mine, theirs = (invert(b.covariance + ROUNDING * stationary) for b in (self, other))
+        covariance = invert(mine + theirs - identity(self.mean.shape[1]) / power[:, None, None])
+        return Belief(
+            times(covariance, times(mine, self.mean) + times(theirs, other.mean)), covariance
+        )

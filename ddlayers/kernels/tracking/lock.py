@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from ..numerics import abs2, double, inner, ratio
-from .joint_detection import Detection, Symbol
-from .kalman import Belief, identity, trace
+from ..numerics import abs2
+from .joint_detection import Detection
+from .kalman import Belief, trace
+from .symbol import Symbol
 
 # Each limit trades false alarms, which cost good symbols, against faults that pass unseen.
 #: The unexplained share that makes an outlier up to 16-QAM, and that keeps it from the filter.
@@ -29,8 +30,8 @@ ADRIFT, ADRIFT_AFTER_GAP = 0.35, 0.04
 CONTRADICTION = 0.5
 #: How far the noise in one symbol may exceed its mean.
 NOISE_SLACK = 1.3
-#: How far an innovation may exceed its variance: on pilots, and on decisions.
-PILOT_SLACK, DECISION_SLACK = 4.0, 8.0
+#: How far an innovation from decisions may exceed its variance.
+DECISION_SLACK = 8.0
 #: Standard deviations by which the decisions' energy may be off.
 ENERGY_SLACK = 2.5
 #: A symbol holds only noise under this SNR, plus this many deviations of its measurement.
@@ -40,7 +41,7 @@ OUTAGE_DEPTH = 4.0
 
 
 class Lock(NamedTuple):
-    """Flags ``[batch]``, 1 or 0."""
+    """Flags ``[batch * stream]``, 1 or 0."""
 
     #: The last symbol was a gross outlier, and the filter left it out.
     rejected: tf.Tensor
@@ -48,7 +49,7 @@ class Lock(NamedTuple):
     suspect: tf.Tensor
     adrift: tf.Tensor
     contradicted: tf.Tensor
-    #: The last symbol carried pilots.
+    #: The last symbol carried pilots alone.
     on_pilots: tf.Tensor
 
     @classmethod
@@ -69,7 +70,7 @@ class Lock(NamedTuple):
         unexpected: tf.Tensor,
         num_bits: int,
     ) -> "Lock":
-        """From shares of the power, ``[batch]``.
+        """From shares of each stream's power.
 
         ``error`` is the prediction's variance. ``unexplained`` is from the data,
         and ``unexpected`` from the pilots.
@@ -90,57 +91,35 @@ class Lock(NamedTuple):
         rejected = symbol.is_data * exceeds(unexplained, GROSS_OUTLIER)
         return Lock(
             rejected,
-            tf.maximum(self.suspect, outlier - rejected) * (1 - pilots),
+            tf.maximum(self.suspect * (1 - pilots), outlier - rejected),
             adrift * (1 - pilots),
             tf.maximum(stands, contradicts),
-            pilots + tf.zeros_like(adrift),
+            pilots * (1 - symbol.is_data),
         )
 
 
-def unexplained_power(
-    detection: Detection, prior: Belief, shown_noise: tf.Tensor, noise: tf.Tensor, band: int
+def unexplained_change(
+    detection: Detection, prior: Belief, data: tf.Tensor, band: float
 ) -> tf.Tensor:
-    """``[batch]``: what noise, Doppler and the draw of the data do not account for."""
-    fit = detection.fit
+    """For each stream, what Doppler and the draw of the data do not account for."""
+    fit, sent = detection.fit, detection.sent
     innovation = tf.reduce_sum((fit.coefficients(prior) - prior.mean) ** 2, [1, 2, 4])
-    jump = tf.cast(innovation - DECISION_SLACK * trace(prior.covariance), noise.dtype)
+    jump = tf.cast(innovation - DECISION_SLACK * trace(prior.covariance), data.dtype)
     # A wrong channel makes the decisions too small where it is strong, or too large.
-    energy = abs2(detection.mean) + detection.variance
-    gains = abs2(fit.responses[:, :, 0]) * tf.cast(energy > 0, energy.dtype)[:, None] / band
+    energy = abs2(sent.mean) + sent.variance
+    gains = abs2(fit.responses[:, :, 0]) * data[:, None] / band
     imbalance = tf.abs(tf.reduce_sum(gains * (energy[:, None] - 1), -1))
     imbalance -= ENERGY_SLACK * tf.sqrt(tf.reduce_sum(gains**2, -1))
-    excesses = (shown_noise - NOISE_SLACK * noise, jump, imbalance)
-    return tf.reduce_mean(sum(tf.maximum(excess, 0) for excess in excesses), 1)
+    return tf.reduce_mean(tf.maximum(jump, 0) + tf.maximum(imbalance, 0), 1)
 
 
-def is_outage(received: tf.Tensor, expected: tf.Tensor, noise: tf.Tensor, band: int) -> tf.Tensor:
+def unexplained_residual(shown_noise: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+    """``[batch]``: what noise does not account for."""
+    return tf.reduce_mean(tf.maximum(shown_noise - NOISE_SLACK * noise, 0), 1)
+
+
+def is_outage(received: tf.Tensor, expected: tf.Tensor, noise: tf.Tensor, band: float) -> tf.Tensor:
     """``[batch]``: whether there is only noise, where far more was expected. Powers are means."""
     floor = NO_SIGNAL + NO_SIGNAL_SLACK * (noise.shape[1] / band) ** 0.5
     snr, expected_snr = (tf.reduce_sum(x / noise, 1) for x in (received - noise, expected))
     return (snr < floor) & (expected_snr > OUTAGE_DEPTH * floor)
-
-
-def unexpected_error(
-    predicted: Belief, residual: tf.Tensor, pilots: tf.Tensor, noise: tf.Tensor, band: int
-) -> tf.Tensor:
-    """``[batch, antenna]``: by how much pilots show the prediction to be worse than it claims."""
-    excess = inner(residual, residual) - NOISE_SLACK * band * noise
-    error = double(ratio(excess, tf.reduce_sum(abs2(pilots)) + tf.zeros_like(excess)))
-    return tf.maximum(error - PILOT_SLACK * trace(predicted.covariance), 0)
-
-
-def turned_error(received: tf.Tensor, residual: tf.Tensor, pilots: tf.Tensor) -> tf.Tensor:
-    """``[batch, antenna]``: the prediction's error on pilots that one common phase would remove.
-
-    Pilots mend a stretch that has slipped. A turn of the whole band may well come again.
-    """
-    match = tf.reduce_sum(tf.math.conj(received - residual) * received, -1)
-    gain = 2 * (tf.sqrt(abs2(match) + 1e-30) - tf.math.real(match))
-    return ratio(gain, tf.reduce_sum(abs2(pilots)) + tf.zeros_like(gain))
-
-
-def reopen(belief: Belief, power: tf.Tensor, unexpected: tf.Tensor) -> Belief:
-    """Widen the belief by the unexpected error, so that pilots regain a lost lock."""
-    widening = unexpected[..., None] * power / tf.reduce_sum(power, -1, keepdims=True)
-    added = identity(belief.covariance.shape[1]) * widening[:, None, None]
-    return belief._replace(covariance=belief.covariance + added)

@@ -7,6 +7,8 @@ those parts, so every path has real coefficients up to its own phase, and a chan
 is real.
 """
 
+import copy
+
 import numpy as np
 import tensorflow as tf
 
@@ -58,6 +60,13 @@ class ResponseBasis:
         #: Orthogonal, with columns that are localised in delay.
         self.first_axes = axes * np.sign(decay @ exact @ axes + 1e-300)
 
+    def repeated(self, count: int) -> "ResponseBasis":
+        """For ``count`` symbols that see one channel, with their subcarriers laid end to end."""
+        wide = copy.copy(self)
+        wide.occupied, wide._ramp = np.tile(self.occupied, count), np.tile(self._ramp, count)
+        wide._functions = np.tile(self._functions, count)
+        return wide
+
     def responses(self, coefficients: tf.Tensor) -> tf.Tensor:
         """``[batch, antenna, term, subcarrier]``, zero on empty subcarriers."""
         functions = tf.constant(self._functions, coefficients.dtype)
@@ -96,15 +105,24 @@ class ResponseBasis:
 
 
 def resolves_slope(pilots: np.ndarray, basis: ResponseBasis) -> np.ndarray:
-    """1 for each row of ``pilots [symbol, subcarrier]`` that tells a slope from a delay, or 0.
+    """For ``pilots [symbol, stream, subcarrier]``: 1 where they tell a slope from a delay, or 0.
 
-    Constant pilots are one pulse in time, and a chirp shows each subcarrier at one instant.
+    Constant pilots are one pulse in time, and a chirp shows each subcarrier at one instant. A slope
+    can also pass for another stream's channel, or for its slope.
     """
-    functions, size = basis.complex_functions(), pilots.shape[1]
-    band = basis.occupied.sum()
-    path = basis.paths[basis.num_taps - 1] @ functions
-    sloped = np.fft.fft(time_shapes(size, 2)[1] * np.fft.ifft(pilots * path))
-    energy = (abs(pilots) ** 2).sum(1)
-    explained = (abs((pilots.conj() * sloped) @ functions.conj().T) ** 2).sum(1) / energy
-    ambiguity = explained / (abs(sloped) ** 2).sum(1).clip(1e-300)
-    return 1.0 * (ambiguity < basis.rank / band + MOST_AMBIGUITY)
+    functions, (count, size) = basis.complex_functions(), pilots.shape[1:]
+    path, slope = basis.paths[basis.num_taps - 1] @ functions, time_shapes(size, 2)[1]
+
+    def sloped(x: np.ndarray) -> np.ndarray:
+        return np.fft.fft(slope * np.fft.ifft(x))
+
+    def explained(signal: np.ndarray) -> np.ndarray:
+        """``[symbol, stream, stream whose channel explains it]``."""
+        weights = (signal[:, :, None] * pilots[:, None].conj()) @ functions.conj().T
+        return (abs(weights) ** 2).sum(-1) / (abs(pilots) ** 2).sum(-1).clip(1e-300)[:, None]
+
+    signal = sloped(pilots * path)
+    rivals = explained(signal) + (1 - np.eye(count)) * explained(sloped(signal))
+    ambiguity = rivals.sum(-1) / (abs(signal) ** 2).sum(-1).clip(1e-300)
+    by_chance = min((2 * count - 1) * basis.rank / basis.occupied.sum(), 1 if count == 1 else 0.5)
+    return 1.0 * (ambiguity < by_chance + MOST_AMBIGUITY)

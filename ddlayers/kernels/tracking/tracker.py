@@ -1,23 +1,27 @@
 """The tracker's recursion: predict, detect, test the lock, update, learn.
 
-The channel is scaled to about unit power. Angles are radians of the highest Doppler over one
-symbol without its prefix.
+The streams' channels are scaled to a mean power of about 1. Each has its own filter, profile,
+Doppler and lock. Angles are radians of the highest Doppler over one symbol without its prefix.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from ..numerics import double, inner, where_example
-from .acquisition import StartPilots, acquire
+from ..loops import repeat
+from ..numerics import double, inner, pad_to, ratio, where_example
+from .acquisition import Acquired, Acquisition, StartPilots
 from .channel_fit import Fit, value_only
 from .delay_profile import DelayProfile, draw_weights, rotate
 from .doppler_estimate import DopplerEstimate
 from .doppler_model import DopplerModel
-from .joint_detection import Detection, JointDetector, Symbol
-from .kalman import Belief, per_antenna
-from .lock import Lock, is_outage, reopen, turned_error, unexpected_error, unexplained_power
+from .joint_detection import Detection, JointDetector
+from .kalman import Belief, identity, per_antenna
+from .lock import Lock, is_outage, unexplained_change, unexplained_residual
+from .measurement import Measurement
+from .pilot_check import PilotCheck, check_pilots, reopen
+from .symbol import Symbol
 
 #: States of each component's filter: more predict further, at the cube of the cost.
 MODEL_ORDER = 6
@@ -65,10 +69,9 @@ class Prediction(NamedTuple):
     prior: Belief
     cross: tf.Tensor
     fit: Fit
-    #: ``[batch]``: the angle that the model was given.
+    #: ``[batch * stream]``: the angle that the model was given.
     angle: tf.Tensor
-    #: ``[batch, antenna]``: the error that pilots show beyond the prior's own.
-    unexpected: tf.Tensor
+    check: PilotCheck
 
 
 class Tracker:
@@ -79,15 +82,26 @@ class Tracker:
         self.model = DopplerModel(MODEL_ORDER, self.fitter.fft_size, self.fitter.num_terms)
 
     def acquire(
-        self, received: tf.Tensor, pilots: StartPilots, given_noise: tf.Tensor | None
+        self,
+        received: tf.Tensor,
+        pilots: StartPilots,
+        given_noise: tf.Tensor | None,
+        lead: float | None,
     ) -> Track:
-        """The first track, from ``received [batch, antenna, pilot symbol, subcarrier]``."""
+        """The first track, from ``received [batch, antenna, group, member * subcarrier]``.
+
+        With a ``lead``, its belief is that of the pilots, so many symbols after their last group.
+        """
         zero = tf.zeros_like(tf.math.real(received[:, :, 0, 0]))
         least = tf.maximum(zero if given_noise is None else given_noise, LEAST_NOISE)
-        profile, doppler, noise = acquire(self.fitter, received, pilots, least)
-        blank = per_antenna(double(zero)) + np.zeros(self.fitter.basis.rank)
-        belief = Belief(*(blank + np.zeros((MODEL_ORDER, n, 1, 1)) for n in (2, MODEL_ORDER)))
-        return Track(belief, profile, doppler, noise, Lock.held(zero[:, 0]))
+        acquisition = Acquisition(self.fitter, received, pilots)
+        acquired, doppler = acquisition.run(least)
+        noise, lock = tf.reduce_mean(acquired.noise, 2), Lock.held(doppler.count)
+        belief = self.stationary(self.power(acquired.profile, noise))
+        track = Track(belief, acquired.profile, doppler, noise, lock)
+        if lead is None:
+            return track
+        return track._replace(belief=self._filter_groups(track, acquisition, acquired, lead))
 
     def step(
         self,
@@ -95,39 +109,105 @@ class Tracker:
         symbol: Symbol,
         move: Move,
         given_noise: tf.Tensor | None,
-    ) -> tuple[Track, dict[str, tf.Tensor]]:
+    ) -> tuple[Track, dict[str, Any]]:
         """Move to a symbol, and detect it."""
-        noise = tf.maximum(track.noise if given_noise is None else given_noise, LEAST_NOISE)
+        noise = self.noise(track.noise, given_noise)
         track = self._carry(track, move)
         prediction = self._predict(track, symbol, move)
         axes, prior = track.profile.axes, prediction.prior
         detection = self.detector.detect(symbol, prediction.fit, prior, axes, noise)
-        shown_noise = self.fitter.residual_noise(detection.fit, detection.variance)
+        shown_noise = self.fitter.residual_noise(detection.fit, detection.sent)
         doppler = self._measure_doppler(track, symbol, prediction, detection)
         lock = self._test_lock(track, symbol, prediction, detection, doppler, shown_noise, noise)
-        belief, fit = self._update(prediction, detection, lock)
+        fit, information = self.accepted(detection, lock.rejected)
+        belief = prediction.belief.update(
+            prior, prediction.cross, fit.score, information, double(symbol.coverage)
+        )
         learnt = self._learn(
             track._replace(belief=belief, lock=lock), symbol, prediction, fit, doppler, shown_noise
         )
         angle, angle_error = learnt.doppler.angle()
         return learnt, {
-            "symbols": detection.cavity.symbols,
-            "precision": self.detector.calibrated_precision(detection, noise),
+            **self.report(symbol, detection, lock.rejected, prior, axes, noise),
             "lost": symbol.is_data * lock.is_lost,
+            "rejected": lock.rejected,
             "contradicted": lock.contradicted,
-            "terms": rotate(tf.cast(fit.coefficients(prior), axes.dtype), axes, back=True),
-            "error": fit.error,
+            "unexpected": prediction.check.unexpected,
             "power": tf.reduce_sum(track.profile.power, -1),
             "angle": angle,
             "angle_error": angle_error,
+            "moves": learnt.doppler.posterior()[2],
             "noise": learnt.noise,
         }
 
-    def _model_angle(self, doppler: DopplerEstimate) -> tf.Tensor:
+    def report(
+        self,
+        symbol: Symbol,
+        detection: Detection,
+        rejected: tf.Tensor,
+        prior: Belief,
+        axes: tf.Tensor,
+        noise: tf.Tensor,
+    ) -> dict[str, Any]:
+        """What a detection says of the data and of the channel."""
+        fit, information = self.accepted(detection, rejected)
+        known = (symbol.resolves_slope, symbol.coverage)
+        return {
+            "symbols": detection.cavity.symbols,
+            "precision": self.detector.calibrated_precision(detection, symbol.data, noise),
+            "terms": rotate(tf.cast(fit.coefficients(prior), axes.dtype), axes, back=True),
+            "error": fit.error,
+            "measurement": Measurement.of(fit, prior, axes, information, *known),
+        }
+
+    @staticmethod
+    def accepted(detection: Detection, rejected: tf.Tensor) -> tuple[Fit, tf.Tensor]:
+        """The fit and its information. A rejected symbol leaves the prediction as it is."""
+        fit, accepted = detection.fit, double(1 - rejected)[:, None]
+        information = accepted * fit.information * double(detection.certainty)
+        return fit._replace(score=per_antenna(accepted) * fit.score), information
+
+    @staticmethod
+    def noise(estimated: tf.Tensor, given: tf.Tensor | None) -> tf.Tensor:
+        """The noise variance to detect with."""
+        return tf.maximum(estimated if given is None else given, LEAST_NOISE)
+
+    def power(self, profile: DelayProfile, noise: tf.Tensor) -> tf.Tensor:
+        """``[batch * stream, antenna, component]``, for the antennas of ``noise``."""
+        return double(profile.power)[:, None] + np.zeros((noise.shape[1], 1))
+
+    @staticmethod
+    def stationary(power: tf.Tensor) -> Belief:
+        """The belief before any measurement."""
+        mean = tf.zeros_like(power)[:, None, None] + np.zeros((MODEL_ORDER, 2, 1, 1))
+        return Belief(mean, identity(MODEL_ORDER) * power[:, None, None])
+
+    def model_angle(self, estimate: tf.Tensor, error: tf.Tensor) -> tf.Tensor:
+        """The angle for the filter, given its estimate and that one's standard error."""
         if self.angle is not None:
-            return double(tf.zeros_like(doppler.count)) + min(GIVEN_MARGIN * self.angle, 2 * np.pi)
-        mean, deviation = doppler.angle()
-        return double(ESTIMATED_MARGIN * (mean + ESTIMATED_DEVIATIONS * deviation))
+            return double(tf.zeros_like(estimate)) + min(GIVEN_MARGIN * self.angle, 2 * np.pi)
+        return double(ESTIMATED_MARGIN * (estimate + ESTIMATED_DEVIATIONS * error))
+
+    def _filter_groups(
+        self, track: Track, acquisition: Acquisition, acquired: Acquired, lead: float
+    ) -> Belief:
+        angle, pilots = self.model_angle(*track.doppler.angle()), acquisition.pilots
+        power, axes = self.power(track.profile, track.noise), track.profile.axes
+        terms = pad_to(rotate(acquired.measured, axes, back=True), self.fitter.num_terms, axis=1)
+        information = double(
+            ratio(acquisition.sounds[:, None] + 0 * acquired.variance, acquired.variance)
+        )
+        elapsed = np.r_[pilots.elapsed[1:], lead]
+
+        def add(index: tf.Tensor, belief: Belief) -> Belief:
+            # Only a group's mean is taken in, and its change over the group counts as error.
+            readout = self.model.readout(tf.minimum(angle * tf.gather(pilots.length, index), np.pi))
+            seen = (tf.gather(terms, index, axis=4), tf.gather(information, index, axis=2))
+            none = tf.zeros_like(angle)
+            belief = Measurement(*seen, none, none[:, None] + 1).update(belief, readout, axes)
+            return belief.advance(self.model.transition(angle * tf.gather(elapsed, index)), power)
+
+        return repeat(add, track.belief, len(elapsed))
 
     def _carry(self, track: Track, move: Move) -> Track:
         """What a move keeps of the last symbols."""
@@ -138,8 +218,8 @@ class Tracker:
         )
 
     def _predict(self, track: Track, symbol: Symbol, move: Move) -> Prediction:
-        fitter, angle = self.fitter, self._model_angle(track.doppler)
-        power = double(track.profile.power)[:, None] + double(tf.zeros_like(track.noise))[..., None]
+        fitter, angle = self.fitter, self.model_angle(*track.doppler.angle())
+        power = self.power(track.profile, track.noise)
         # Reversing time negates the states of odd order.
         kept = tf.where(np.arange(MODEL_ORDER) % 2 == 1, move.memory, tf.abs(move.memory))
         transition = self.model.transition(angle * move.elapsed) * kept
@@ -149,24 +229,24 @@ class Tracker:
 
         predicted, _ = belief.read(readout)
         responses = fitter.responses(predicted.mean, track.profile.axes)
-        residual = symbol.received - fitter.channel(responses).apply(symbol.pilots[None])
-        band = fitter.num_occupied
-        unexpected = unexpected_error(predicted, residual, symbol.pilots, track.noise, band)
-        belief = reopen(belief, power, unexpected)
+        residual = symbol.received - fitter.channel(responses).apply(symbol.pilots)
+        seen = (responses, residual, track.noise, self.detector.is_mixed)
+        check = check_pilots(fitter, symbol, predicted, *seen)
+        belief = reopen(belief, power, check.unexpected)
         prior, cross = belief.read(readout)
-        prior, fitted = value_only(prior, symbol.resolves_slope[None])
+        prior, fitted = value_only(prior, symbol.resolves_slope)
         start = fitter.start(prior, responses, residual)
-        return Prediction(belief, prior, cross * fitted, start, angle, unexpected)
+        return Prediction(belief, prior, cross * fitted, start, angle, check)
 
     def _measure_doppler(
         self, track: Track, symbol: Symbol, prediction: Prediction, detection: Detection
     ) -> DopplerEstimate:
         measured, variance = detection.fit.extrinsic(prediction.prior, detection.certainty)
-        shares = draw_weights(detection.fit.noise)
-        power = track.profile.power
+        shares = self.fitter.shared(draw_weights(detection.fit.noise))
+        power, unexpected = track.profile.power, tf.reduce_mean(prediction.check.unexpected, 1)
         # Against slipped decisions, pilots would show a change that the channel never made.
-        unexpected = tf.reduce_mean(prediction.unexpected, 1) / double(tf.reduce_sum(power, -1))
-        return track.doppler.advance(0.0, unexpected < SLIPPED).add(
+        has_held = unexpected < SLIPPED * double(tf.reduce_sum(power, -1))
+        return track.doppler.advance(0.0, has_held).add(
             measured, variance, power, shares, symbol.resolves_slope
         )
 
@@ -180,35 +260,27 @@ class Tracker:
         shown_noise: tf.Tensor,
         noise: tf.Tensor,
     ) -> Lock:
-        band, total = self.fitter.num_occupied, tf.reduce_sum(track.profile.power, -1)
+        fitter, band = self.fitter, self.fitter.num_occupied
+        power, predicted = tf.reduce_sum(track.profile.power, -1), prediction.fit.responses[:, :, 0]
         received = inner(symbol.received, symbol.received) / band
-        predicted = prediction.fit.responses[:, :, 0]
-        expected = inner(predicted, predicted) / band + prediction.fit.error
+        expected = fitter.total(inner(predicted, predicted) / band + prediction.fit.error)
         outage = is_outage(received, expected, tf.maximum(track.noise, LEAST_NOISE), band)
-        noise = tf.maximum(noise, track.noise)
-        unexplained = unexplained_power(detection, prediction.prior, shown_noise, noise, band)
-        unexplained /= tf.maximum(total, tf.reduce_mean(received, 1))
+        total = tf.maximum(fitter.total(power), tf.reduce_mean(received, 1))
+        residual = unexplained_residual(shown_noise, tf.maximum(noise, track.noise)) / total
+        change = unexplained_change(detection, prediction.prior, symbol.data, band) / power
+        unexplained = fitter.shared(residual + tf.cast(outage, total.dtype))
+        unexplained += change * fitter.shared(fitter.total(power) / total)
         # Distant pilots only bound the Doppler, and this symbol may have shown it to be lower.
-        slower = tf.minimum(self._model_angle(doppler) / (prediction.angle + 1e-12), 1) ** 2
-        unexpected = tf.cast(tf.reduce_mean(prediction.unexpected, 1), total.dtype)
+        slower = tf.minimum(self.model_angle(*doppler.angle()) / (prediction.angle + 1e-12), 1) ** 2
+        unexpected = tf.cast(tf.reduce_mean(prediction.check.unexpected, 1), power.dtype)
         error = tf.reduce_min(prediction.fit.error, 1) - unexpected
-        turned = turned_error(symbol.received, prediction.fit.residual, symbol.pilots)
         return track.lock.update(
             symbol,
-            error * tf.cast(slower, total.dtype) / total,
-            unexplained + tf.cast(outage, total.dtype),
-            tf.minimum(unexpected, tf.reduce_mean(turned, 1)) / total,
+            error * tf.cast(slower, power.dtype) / power,
+            unexplained,
+            tf.minimum(unexpected, tf.reduce_mean(prediction.check.turned, 1)) / power,
             self.detector.qam.num_bits,
         )
-
-    def _update(
-        self, prediction: Prediction, detection: Detection, lock: Lock
-    ) -> tuple[Belief, Fit]:
-        """The Kalman update and its fit. A rejected symbol leaves the prediction as it is."""
-        fit, accepted = detection.fit, double(1 - lock.rejected)[:, None]
-        fit = fit._replace(score=per_antenna(accepted) * fit.score)
-        information = accepted * fit.information * double(detection.certainty)
-        return prediction.belief.update(*prediction[1:3], fit.score, information), fit
 
     def _learn(
         self,
@@ -220,15 +292,17 @@ class Tracker:
         shown_noise: tf.Tensor,
     ) -> Track:
         """Update the delay profile, the Doppler and the noise, unless the lock is in doubt."""
-        old, lock = track.profile, track.lock
+        fitter, old, lock = self.fitter, track.profile, track.lock
         weight = symbol.is_data * (1 - lock.rejected) * (1 - lock.adrift)
         measured, variance = fit.extrinsic(prediction.prior)
         draws_per_symbol = tf.cast(tf.minimum(prediction.angle / np.pi, 1), weight.dtype)
-        profile = old.add(measured[:, 0], variance, draw_weights(fit.noise), weight)
-        profile = profile.align(self.fitter.basis.paths, draws_per_symbol)
+        profile = old.add(measured[:, 0], variance, fitter.shared(draw_weights(fit.noise)), weight)
+        profile = profile.align(fitter.basis.paths, draws_per_symbol)
         rotation = tf.matmul(old.axes, profile.axes, transpose_a=True)
-        doppler = where_example(weight + symbol.has_pilots > 0, doppler, track.doppler)
-        rate = PILOT_NOISE_RATE * symbol.has_pilots + DATA_NOISE_RATE * weight[:, None]
+        sounded = symbol.has_pilots * tf.floor(symbol.coverage[:, 0])
+        doppler = where_example(weight + sounded > 0, doppler, track.doppler)
+        rate = PILOT_NOISE_RATE * sounded * (1 - symbol.is_data) + DATA_NOISE_RATE * weight
+        rate = fitter.total(rate)[:, None] / fitter.num_streams
         return Track(
             track.belief._replace(mean=rotate(track.belief.mean, double(rotation))),
             profile,

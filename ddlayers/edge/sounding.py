@@ -1,0 +1,122 @@
+"""What a grid's pilots can tell about its streams' channels."""
+
+import hashlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from .frame import Frame
+
+#: The widest stretch of the band without pilots, in subcarriers, that a receiver bridges.
+MAX_UNSOUNDED = 72
+#: The most symbols over which pilots are taken together, as if the channel stood still.
+LONGEST_GROUP = 14
+#: A combination of taps counts as seen from this share of the best one's energy.
+WELL_SEEN = 0.3
+#: The least share of its energy that any mix of the streams' channels must keep at the receiver.
+LEAST_SEPARATION = 0.05
+
+
+def tap_grams(pilots: np.ndarray, num_taps: int) -> np.ndarray:
+    """``[stream, stream, tap, tap]``, of the delayed ``pilots [symbol, stream, subcarrier]``."""
+    correlations = np.fft.ifft(np.einsum("nsk,ntk->stk", pilots.conj(), pilots))
+    return correlations[..., np.subtract.outer(*[np.arange(num_taps)] * 2)]
+
+
+class Sounding:
+    """The pilots on subcarriers where no stream has data, checked against the number of taps."""
+
+    def __init__(self, frame: Frame, l_min: int, l_max: int) -> None:
+        frame.require_fixed_pilots()
+        self._frame, self.num_taps = frame, l_max - l_min + 1
+        self._lags = f"l_min={l_min} and l_max={l_max} span {self.num_taps} taps"
+        #: ``[pilot symbol, subcarrier]``, and the pilots there.
+        self.clear = frame.occupied & ~frame.data[frame.pilot_symbols].any(1)
+        self.pilots = frame.pilots * self.clear[:, None]
+        for stream in np.flatnonzero(~self.pilots.any((0, 2))):
+            tx, layer = np.unravel_index(stream, frame.stream_shape)
+            raise ValueError(
+                f"Stream {layer} of transmitter {tx} has no pilots that are clear of other "
+                "streams' data, so its channel cannot be estimated. Give it pilots, and mask "
+                "those elements for every stream."
+            )
+        self._faults: dict[bytes, str | None] = {}
+
+    def unsounded(self, frequencies: np.ndarray) -> int:
+        """The widest stretch of the band between these rising subcarriers."""
+        band = self._frame.frequencies[self._frame.occupied]
+        return int(np.diff(np.r_[band.min() - 1, frequencies, band.max() + 1]).max()) - 1
+
+    def fault(self, rows: list[int]) -> str | None:
+        """Why these pilot symbols, taken together, do not resolve the streams that they sound."""
+        pilots = self.pilots[rows]
+        pilots, key = pilots[:, pilots.any((0, 2))], hashlib.sha256(pilots.tobytes()).digest()
+        if key not in self._faults:
+            faults = (self._gap_in(used) for used in np.unique(pilots.any(0), axis=0))
+            self._faults[key] = next(filter(None, faults), None) or self._overlap_in(pilots)
+        return self._faults[key]
+
+    def coverage(self, row: int) -> float:
+        """The share of the channel's dimensions that one pilot symbol sees."""
+        if not self.pilots[row].any() or self.fault([row]) is None:
+            return 1.0
+        pilots = self.pilots[row][self.pilots[row].any(1)]
+        pilots = pilots / np.linalg.norm(pilots, axis=1, keepdims=True)
+        full = self._frame.occupied / np.linalg.norm(self._frame.occupied)
+        # The Gram matrices' traces are equal, so the fewer its dimensions, the greater its norm.
+        own, ideal = (
+            np.sum(abs(tap_grams(x[None], self.num_taps)) ** 2) for x in (pilots, full[None])
+        )
+        return float(np.clip(len(pilots) * ideal / own, 1e-3, 0.9))
+
+    def groups(self) -> Iterator[list[int]]:
+        """The pilot symbols in turn, each group as few as resolve the streams in it."""
+        symbols = self._frame.pilot_symbols
+        rows: list[int] = []
+        for row in np.flatnonzero(self.pilots.any((1, 2))).tolist():
+            rows = [r for r in [*rows, row] if symbols[row] - symbols[r] < LONGEST_GROUP]
+            tails = (rows[-length:] for length in range(1, len(rows) + 1))
+            if group := next((tail for tail in tails if self.fault(tail) is None), None):
+                yield group
+                rows = []
+
+    def _gap_in(self, used: np.ndarray) -> str | None:
+        frame = self._frame
+        frequencies = np.sort(frame.frequencies[used])
+        comb, unsounded = frame.comb_of(frequencies), self.unsounded(frequencies)
+        if self.num_taps > frame.fft_size // comb:
+            return (
+                f"{self._lags}, but pilots on a comb of {comb} resolve at most fft_size / comb = "
+                f"{frame.fft_size // comb}. Use fewer lags, a denser comb or a larger FFT."
+            )
+        limit = max(min(MAX_UNSOUNDED, len(frame.bins) // 3), 2 * comb)
+        if unsounded > limit:
+            return (
+                f"A pilot symbol leaves {unsounded} adjacent subcarriers of {len(frame.bins)} "
+                f"unsounded, and the receiver bridges at most {limit}: the pilots must sound "
+                "nearly the whole band. Use a wider SRS (c_srs, b_srs=0) without frequency "
+                "hopping, or a narrower carrier."
+            )
+        return None
+
+    def _overlap_in(self, pilots: np.ndarray) -> str | None:
+        if (pilots != 0).sum(1).max() <= 1:
+            return None
+        grams, whiteners = tap_grams(pilots, self.num_taps), []
+        for stream in range(len(grams)):
+            energies, vectors = np.linalg.eigh(grams[stream, stream])
+            seen = energies > WELL_SEEN * energies[-1]
+            whiteners.append(vectors[:, seen] / np.sqrt(energies[seen]))
+        joint = np.block(
+            [
+                [a.conj().T @ gram @ b for b, gram in zip(whiteners, row, strict=True)]
+                for a, row in zip(whiteners, grams, strict=True)
+            ]
+        )
+        if np.linalg.eigvalsh(joint)[0] > LEAST_SEPARATION:
+            return None
+        return (
+            f"{self._lags}, and at such delays the pilots cannot separate the {len(grams)} streams "
+            "that share their subcarriers. Use fewer lags, cyclic shifts further apart, or "
+            "different combs."
+        )

@@ -1,0 +1,48 @@
+"""A symbol's fit without its prior, which any filter can take in again."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from ..numerics import double, ratio
+from ..small_matrices import times
+from .channel_fit import Fit, value_only
+from .delay_profile import rotate
+from .kalman import Belief, per_antenna, shrinkage
+
+
+class Measurement(NamedTuple):
+    """Of each stream's channel in one symbol."""
+
+    #: ``[batch * stream, term, part, antenna, component]``, on no profile's axes.
+    terms: tf.Tensor
+    #: ``[batch * stream, antenna]``: the inverse of each one's variance.
+    information: tf.Tensor
+    #: As in ``Symbol``.
+    resolves_slope: tf.Tensor
+    coverage: tf.Tensor
+
+    @classmethod
+    def of(
+        cls,
+        fit: Fit,
+        prior: Belief,
+        axes: tf.Tensor,
+        information: tf.Tensor,
+        resolves_slope: tf.Tensor,
+        coverage: tf.Tensor,
+    ) -> "Measurement":
+        """The one that moves ``prior`` as far as ``fit`` did."""
+        variance = ratio(tf.ones_like(information), information)
+        innovation = times(prior.covariance, fit.score) + per_antenna(variance) * fit.score
+        terms = tf.cast(prior.mean + innovation / per_antenna(double(coverage)), axes.dtype)
+        return cls(rotate(terms, axes, back=True), information, resolves_slope, coverage)
+
+    def update(self, belief: Belief, readout: tf.Tensor, axes: tf.Tensor) -> Belief:
+        """``belief``, which lies on ``axes``, with this taken in."""
+        prior, cross = belief.read(readout)
+        prior, fitted = value_only(prior, self.resolves_slope)
+        innovation, coverage = double(rotate(self.terms, axes)) - prior.mean, double(self.coverage)
+        score = times(shrinkage(prior.covariance, self.information), innovation)
+        score *= per_antenna(coverage * self.information)
+        return belief.update(prior, cross * fitted, score, self.information, coverage)
