@@ -110,11 +110,8 @@ class DDLSChannelEstimator(LSEstimator):
     ) -> tuple[tf.Tensor, tf.Tensor]:
         if x is None:
             return self._from_pilots(y, no)
-        regression, count, num_symbols = (
-            self._pilots.regression,
-            self._frame.num_streams,
-            y.shape[3],
-        )
+        regression = self._pilots.regression
+        count, num_symbols = self._frame.num_streams, y.shape[3]
         received = fold_symbols(self._spectra(y))
         known = fold_symbols(tf.reshape(to_fft_order(x), [-1, 1, *x.shape[3:]]), count)[:, 0]
         level = rms_or_one(received, [2])
@@ -127,7 +124,8 @@ class DDLSChannelEstimator(LSEstimator):
         start = tf.cast(
             tf.zeros_like(level) + np.zeros((self.num_blocks, regression.num_taps)), y.dtype
         )
-        h = repeat(solve, start, 1 + regression.leakage_rounds(self._read))
+        # A second refill would admit more noise than err_var allows for.
+        h = repeat(solve, start, 1 + min(regression.leakage_rounds(self._read), 1))
         h = unfold_symbols(scale(level, h), num_symbols, count)
         gain = unfold_symbols(regression.noise_gain(known)[:, None], num_symbols, count)
         noise = for_each_stream(noise_per_antenna(no, y), count)

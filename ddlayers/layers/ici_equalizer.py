@@ -35,8 +35,9 @@ class ICIEqualizer(Layer):
 
     :math:`\mathbf H` is never formed. :math:`\sigma^2` is ``no`` plus the channel's error. The
     effective noise :math:`n_k`, which also removes the bias, is exact for a static channel.
-    Otherwise it is an approximation: within 0.3 dB on nine subcarriers of ten, and a few dB off on
-    the worst at high SNR. ``x_hat / (1 + no_eff)`` is always the MMSE solution.
+    Otherwise it is an approximation: within 0.3 dB on nine subcarriers of ten (0.7 dB with several
+    streams), and a few dB off on the worst at high SNR. ``x_hat / (1 + no_eff)`` is always the MMSE
+    solution.
 
     Parameters
     ----------

@@ -61,16 +61,39 @@ def test_pilots_that_cannot_estimate_the_channel(build):
 
 
 @each(RECEIVERS)
-def test_grids_that_are_not_supported(build):
-    with pytest.raises(ValueError, match="num_tx=2.*not supported yet"):
-        build(kronecker_grid(num_tx=2), 0, 4)
-    with pytest.raises(ValueError, match="num_streams_per_tx=2.*not supported yet"):
-        build(dd.SRSResourceGrid(1, fft_size=96, srs=dd.SRSConfig(num_ports=2)), 0, 4)
+def test_more_than_eight_streams(build):
+    with pytest.raises(ValueError, match="num_tx=4 and num_streams_per_tx=4.*at most 8"):
+        build(kronecker_grid(num_tx=4, num_streams_per_tx=4), 0, 3)
+
+
+@pytest.mark.parametrize("name", ["dd_ls", "fd_ls", "sequential"])
+def test_the_papers_estimators_refuse_pilots_between_data(name):
     mask = np.zeros((1, 1, 7, 64), bool)
     mask[..., 2, ::2] = True
     mixed = ResourceGrid(7, 64, 15e3, pilot_pattern=PilotPattern(mask, np.ones((1, 1, 32)) + 0j))
-    with pytest.raises(ValueError, match="Symbol 2.*both pilots and data"):
-        build(mixed, 0, 0)
+    with pytest.raises(ValueError, match="Symbol 2.*both pilots and data.*TrackingDetector"):
+        ESTIMATORS[name](mixed, 0, 0)
+
+
+@pytest.mark.filterwarnings("ignore:The cyclic prefix")
+@pytest.mark.parametrize("name", ["dd_ls", "fd_ls", "tracking"])
+def test_cyclic_shifts_must_be_further_apart_than_the_delays(name):
+    rg = dd.SRSResourceGrid(1, fft_size=192, srs=[dd.SRSConfig(), dd.SRSConfig(cyclic_shift=2)])
+    # Two of twelve shifts are 8 samples.
+    ESTIMATORS[name](rg, 0, 7)
+    with pytest.raises(ValueError, match="l_max=8 span 9 taps.*cannot separate the 2 streams"):
+        ESTIMATORS[name](rg, 0, 8)
+
+
+def test_fewer_antennas_than_streams_get_a_warning():
+    equalizer = dd.ICIEqualizer(kronecker_grid(num_tx=2), 0, 4)
+
+    def connect(antennas):
+        y = keras.Input((1, antennas, 7, 64), dtype="complex64")
+        equalizer(y, keras.Input((1, antennas, 2, 1, 7, 1, 5), dtype="complex64"), 0.0, 0.1)
+
+    assert not warnings_of(lambda: connect(2))
+    assert "2 streams, but y only 1 antennas" in warnings_of(lambda: connect(1))[0]
 
 
 def predict_with(**changes):
@@ -137,6 +160,10 @@ MISTAKES = {
     "made for another grid": lambda: sequential(
         predictor=dd.BEMPredictor(srs_grid(1, num_guard_carriers=(4, 4)), DOPPLER)
     )(frames().y, 0.1),
+    "num_tx=2.*one stream. Use TrackingDetector": lambda: sequential(kronecker_grid(num_tx=2)),
+    "causal=False needs the whole frame": lambda: make("TrackingDetector", causal=False).start(
+        frames().y
+    ),
     "c_srs=63": lambda: dd.SRSResourceGrid(fft_size=64, srs=dd.SRSConfig(c_srs=63)),
     "start_symbol=12": lambda: dd.SRSConfig(start_symbol=12),
 }

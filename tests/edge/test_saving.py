@@ -47,7 +47,8 @@ def test_a_released_model_opens_with_its_arguments_grid_and_weights(reloaded, in
     assert holds(opened.config, stored.config)
     assert opened.weights == stored.weights
     layouts = [[(x.shape, x.dtype) for x in contents.outputs] for contents in (opened, stored)]
-    assert layouts[0] == layouts[1]
+    # A detector's details may have gained keys, at the end.
+    assert layouts[0][: len(layouts[1]) if name in DETECTED else None] == layouts[1]
 
 
 @pytest.mark.parametrize(("index", "name"), [x for x in RELEASED if x[1] not in DETECTED])
@@ -74,7 +75,7 @@ def test_a_released_detector_decides_at_least_as_well(reloaded, index, name):
 
 
 def test_the_models_of_each_format_are_there():
-    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 2]
+    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 3]
 
 
 def test_files_hold_json_and_weights_only(reloaded):

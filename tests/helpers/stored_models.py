@@ -10,6 +10,7 @@ import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
+import cell
 import h5py
 import layer_examples
 import numpy as np
@@ -103,6 +104,16 @@ def _user_layers():
     return dd.SequentialDetector(rg, 0, 3, 100, 2, **layers), _received(rg, doppler=100)
 
 
+def _two_users():
+    return dd.TrackingDetector(cell.two_combs(1, 64), 0, 3, None, 2, causal=False), [
+        _two_users_frame().y.astype(np.complex64)
+    ]
+
+
+def _two_users_frame():
+    return cell.transmit(cell.two_combs(1, 64), 4, 0.05, num_antennas=2)
+
+
 def _example(name):
     return lambda: (layer_examples.make(name), [x[:1] for x in layer_examples.inputs(name)])
 
@@ -114,6 +125,7 @@ MODELS = {
     "stated_rate": lambda: _channel(TDL("A", 1e-7, 3.5e9, min_speed=50.0), sampling_frequency=4e4),
     "nr_carrier": _nr_carrier,
     "tracker_with_code": _tracker_with_code,
+    "two_users": _two_users,
     "user_layers": _user_layers,
 }
 #: For each stored detector, the frames of which its input is the first.
@@ -121,6 +133,7 @@ DETECTED = {
     "SequentialDetector": layer_examples.frames,
     "TrackingDetector": layer_examples.frames,
     "tracker_with_code": lambda: _coded_frame()[1],
+    "two_users": _two_users_frame,
     "user_layers": lambda: transmit(_guarded_grid(), 0, 3, doppler=100),
 }
 

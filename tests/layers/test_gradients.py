@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 
 import pytest
 from gradient_checks import measure
@@ -19,7 +20,8 @@ print(json.dumps({name: measure(name, jit_compile=True) for name in LAYERS}))
 @functools.cache
 def all_under_xla():
     """In a process of its own, where leaving the machine code unoptimised halves the time."""
-    output = run_python(UNDER_XLA, XLA_FLAGS="--xla_backend_optimization_level=0")
+    flags = os.environ["XLA_FLAGS"].replace("optimization_level=1", "optimization_level=0")
+    output = run_python(UNDER_XLA, XLA_FLAGS=flags)
     return json.loads(output.splitlines()[-1])
 
 

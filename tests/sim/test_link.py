@@ -22,6 +22,19 @@ def test_sim_ber_gives_the_rayleigh_closed_form(graph_mode):
     assert float(ber[0]) == pytest.approx((1 - np.sqrt(per_bit / (1 + per_bit))) / 2, rel=0.08)
 
 
+def test_each_layer_of_each_user_fades_on_its_own():
+    users = [dd.SRSConfig(num_ports=2, comb_offset=offset) for offset in (0, 2)]
+    rg = dd.SRSResourceGrid(1, fft_size=96, cyclic_prefix_length=8, srs=users)
+    link = dd.Link("perfect_csi", 0, rg=rg, num_rx_ant=4, receiver_options={"num_iterations": 1})
+    frames = link.transmit(200, 20)
+    taps = np.reshape(frames.h[..., 0, 0, :], [800, 4, -1])
+    np.testing.assert_allclose(
+        np.einsum("bsl,btl->st", taps, taps.conj()) / 800, np.eye(4), atol=0.12
+    )
+    # With as many streams as antennas, zero forcing has the BER of one Rayleigh link.
+    assert 0 < np.mean(link.receive(frames) != frames.bits) < (1 - np.sqrt(50 / 51)) / 2
+
+
 def test_plot_ber_takes_a_coded_link():
     link = dd.Link("ls_lmmse", 3, rg=RG, channel="CDL-C", num_rx_ant=2, code_rate=0.5)
     sionna.phy.config.seed = 1
@@ -52,6 +65,7 @@ def test_the_papers_settings():
         ({"speed_kmh": -1}, "speed_kmh=-1"),
         ({"delay_spread": 300}, "delay_spread=300 .*in seconds"),
         ({"delay_spread": 300e-6}, "delay_spread=0.0003 .*in seconds"),
+        ({"num_users": 2}, "num_users=2 .*contradict the grid"),
         ({"code_rate": 1.5}, "code_rate=1.5"),
         ({"receiver": "tracking_decoded"}, "needs a code"),
     ],

@@ -54,6 +54,15 @@ def test_table_holds_the_counts_of_the_link(reference):
     assert load_sweep(folder) == results
 
 
+def test_users_and_layers_are_all_counted(tmp_path):
+    streams = {"num_users": 2, "num_layers": 2, "num_rx_ant": 8}
+    results = sweep(tmp_path, ["perfect_csi", "ls_lmmse"], 0, 0, **streams, **SMALL)
+    best, sionnas = results.rows
+    assert (best["bits"], best["blocks"]) == (4 * 11 * 10 * 96, 4 * 11 * 10)
+    assert 0 < best["ber"] < 0.03 < sionnas["ber"]
+    assert load_sweep(tmp_path).settings.items() >= streams.items()
+
+
 def test_perfect_csi_is_near_rayleigh_theory(reference):
     row = reference[1].rows[0]
     assert row["ber_low"] < (1 - (0.5 / 1.5) ** 0.5) / 2 < row["ber_high"]

@@ -104,7 +104,9 @@ def test_resuming_a_sweep_of_the_first_release_warns(folder, stored, replayed, m
         sweep(folder, progress=False, **stored.settings)
 
 
-@pytest.mark.parametrize("change", [{"seed": 2}, {"frames": 12}, {"snrs_db": [0]}])
+@pytest.mark.parametrize(
+    "change", [{"seed": 2}, {"frames": 12}, {"snrs_db": [0]}, {"num_users": 2}]
+)
 def test_other_settings_are_refused(folder, stored, change):
     with pytest.raises(ValueError, match=f"other settings: {next(iter(change))} is"):
         sweep(folder, **stored.settings | change)
@@ -129,6 +131,7 @@ def test_foreign_files_are_not_overwritten(tmp_path, stored, name):
     ("name", "old", "new", "message"),
     [
         ("settings.json", b'"seed": 1', b'"seed": 2', "fails its checksum"),
+        ("settings.json", b'"seed": 1', b'"seed": 1, "num_users": 2', "fails its checksum"),
         ("settings.json", b'"seed": 1', b'"sead": 1', "missing or unknown: sead, seed"),
         ("settings.json", b'"seed": 1', b'"seed": 2, "seed": 1', "repeated"),
         ("settings.json", b"}", b"", "not valid JSON"),

@@ -38,6 +38,8 @@ HARD_ROUNDS = 1.5
 LEAST_PRECISION = 0.3
 #: Channel steps on the decoder's output, and on pilots that lie between data.
 DECODED_STEPS, PILOT_STEPS = 2, 2
+#: Further rounds with the decoder, if there is one. A third gains next to nothing.
+DECODED_ROUNDS = 2
 #: The least that decisions count for against pilots; less would leave the filter blind in noise.
 LEAST_CERTAINTY = 0.05
 #: The longest channel step, over EM's. EM crawls on doubtful decisions, and longer overshoots.
@@ -116,10 +118,17 @@ class JointDetector(NamedTuple):
         state = repeat(iterate, state, self.num_rounds)
         if self.decoder is None:
             return state
-        mean, variance = self.decoder(*state.cavity)
-        decoded = self._independent(mean, data * variance)
-        state = repeat(lambda _, state: refit(state, decoded), state, DECODED_STEPS)
-        # The sites stay the uncoded ones, or the user's decoder would count the code twice.
+        decoder, least = self.decoder, LEAST_PRECISION if fitter.num_streams == 1 else 0.0
+
+        def iterate_with_code(_: tf.Tensor, state: Detection) -> Detection:
+            cavity = equalize(state)[0].cavity
+            mean, variance = decoder(*cavity)
+            state = state._replace(sites=state.sites.match(cavity, mean, variance, least))
+            decoded = self._independent(mean, data * variance)
+            return repeat(lambda _, state: refit(state, decoded), state, DECODED_STEPS)
+
+        state = repeat(iterate_with_code, state, DECODED_ROUNDS)
+        # A cavity leaves out its own symbol's site, so the user's decoder gets no echo of this one.
         return state._replace(cavity=equalize(state)[0].cavity)
 
     def calibrated_precision(

@@ -30,6 +30,8 @@ ADRIFT, ADRIFT_AFTER_GAP = 0.35, 0.04
 CONTRADICTION = 0.5
 #: How far the noise in one symbol may exceed its mean.
 NOISE_SLACK = 1.3
+#: Beyond 4-QAM, a fit may end with this many times the prediction's variance still in its residual.
+UNFINISHED_SLACK = 6.0
 #: How far an innovation from decisions may exceed its variance.
 DECISION_SLACK = 8.0
 #: Standard deviations by which the decisions' energy may be off.
@@ -113,9 +115,12 @@ def unexplained_change(
     return tf.reduce_mean(tf.maximum(jump, 0) + tf.maximum(imbalance, 0), 1)
 
 
-def unexplained_residual(shown_noise: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-    """``[batch]``: what noise does not account for."""
-    return tf.reduce_mean(tf.maximum(shown_noise - NOISE_SLACK * noise, 0), 1)
+def unexplained_residual(
+    shown_noise: tf.Tensor, noise: tf.Tensor, predicted_error: tf.Tensor, num_bits: int
+) -> tf.Tensor:
+    """``[batch]``: what neither noise nor an unfinished fit accounts for."""
+    unfinished = UNFINISHED_SLACK * predicted_error if num_bits > 2 else 0.0
+    return tf.reduce_mean(tf.maximum(shown_noise - NOISE_SLACK * noise - unfinished, 0), 1)
 
 
 def is_outage(received: tf.Tensor, expected: tf.Tensor, noise: tf.Tensor, band: float) -> tf.Tensor:

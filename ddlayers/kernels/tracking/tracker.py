@@ -26,8 +26,9 @@ from .symbol import Symbol
 #: States of each component's filter: more predict further, at the cube of the cost.
 MODEL_ORDER = 6
 #: The model's Doppler over a given one, and over an estimated one. Too high admits a little noise,
-#: and too low loses the channel.
-GIVEN_MARGIN, ESTIMATED_MARGIN = 1.1, 1.06
+#: and too low loses the channel. The model resonates at 0.93 of its Doppler, and predicts best with
+#: that on the peak at the edge of a Jakes spectrum.
+GIVEN_MARGIN, ESTIMATED_MARGIN = 1.07, 1.06
 #: Standard errors that are added to an estimated Doppler, for the same reason.
 ESTIMATED_DEVIATIONS = 0.8
 #: The least noise: a covariance that fell further would be lost to rounding.
@@ -266,7 +267,8 @@ class Tracker:
         expected = fitter.total(inner(predicted, predicted) / band + prediction.fit.error)
         outage = is_outage(received, expected, tf.maximum(track.noise, LEAST_NOISE), band)
         total = tf.maximum(fitter.total(power), tf.reduce_mean(received, 1))
-        residual = unexplained_residual(shown_noise, tf.maximum(noise, track.noise)) / total
+        allowed = (tf.maximum(noise, track.noise), fitter.total(prediction.fit.error))
+        residual = unexplained_residual(shown_noise, *allowed, self.detector.qam.num_bits) / total
         change = unexplained_change(detection, prediction.prior, symbol.data, band) / power
         unexplained = fitter.shared(residual + tf.cast(outage, total.dtype))
         unexplained += change * fitter.shared(fitter.total(power) / total)

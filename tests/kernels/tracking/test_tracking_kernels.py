@@ -7,10 +7,11 @@ import tensorflow as tf
 
 from ddlayers.kernels.bases import half_sample_paths, time_shapes
 from ddlayers.kernels.preconditioner import NeighbourPreconditioner
+from ddlayers.kernels.small_matrices import times
 from ddlayers.kernels.tracking.delay_profile import DelayProfile
 from ddlayers.kernels.tracking.doppler_estimate import DopplerEstimate
 from ddlayers.kernels.tracking.doppler_model import DopplerModel, terms_needed
-from ddlayers.kernels.tracking.kalman import Belief, shrinkage, times
+from ddlayers.kernels.tracking.kalman import Belief, shrinkage
 from ddlayers.kernels.tracking.response_basis import ResponseBasis, resolves_slope
 
 
@@ -118,8 +119,8 @@ def test_pulses_and_chirps_do_not_resolve_a_slope():
     k = np.arange(128)
     random = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=128))
     chirps = [np.exp(-1j * np.pi * root * k**2 / 128) for root in (1, 3, 37)]
-    pilots = np.stack([np.ones(128), np.exp(0.3j * k), *chirps, random])
-    assert resolves_slope(pilots, ResponseBasis(k >= 0, 12)).tolist() == [0, 0, 0, 0, 1, 1]
+    pilots = np.stack([np.ones(128), np.exp(0.3j * k), *chirps, random])[:, None]
+    assert resolves_slope(pilots, ResponseBasis(k >= 0, 12))[:, 0].tolist() == [0, 0, 0, 0, 1, 1]
 
 
 @pytest.mark.parametrize("moves", [1, 0])
@@ -134,6 +135,6 @@ def test_the_doppler_of_a_jakes_process(angle, moves):
     one, estimate = tf.ones([1, 1], tf.float64), DopplerEstimate.empty(measured[:, 0, ..., 0])
     for time in times:
         seen = (measured[..., time], noise * one, one * np.ones(60), one)
-        estimate = estimate.advance(1.0).add(*seen, 1.0)
+        estimate = estimate.advance(1.0).add(*seen, one[0])
     assert float(estimate.angle()[0][0]) == pytest.approx(angle, rel=0.15)
     assert float(estimate.posterior()[2][0]) == pytest.approx(moves, abs=0.01)
