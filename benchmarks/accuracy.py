@@ -113,6 +113,25 @@ def coded(options: Namespace) -> None:
         row(snr, *(f"{np.mean(r > 0):.4f}" for r in block_error_rates(link, snr, names, fewer, 8)))
 
 
+def narrow_band(options: Namespace) -> None:
+    """The coded tutorial's link: BLER"""
+    header("receiver", *(f"{snr} dB" for snr in range(12, 17)), "10% at, dB")
+    carrier = CarrierConfig(n_size_grid=24)
+    rg = SRSResourceGrid.from_carrier(carrier, num_slots=8, srs=SRSConfig(c_srs=6))
+    settings = {"rg": rg, "num_bits_per_symbol": 4, "code_rate": 0.5, **SINC}
+    for name, extra in [
+        ("perfect_csi", {"num_iterations": 20}),
+        ("tracking", {}),
+        ("tracking", {"causal": False}),
+        ("tracking_decoded", {}),
+    ]:
+        link = Link(name, 500, receiver_options=extra, **settings)
+        snrs = np.arange(12, 17)
+        rates = [np.mean(block_error_rates(link, snr, [name], options)[0] > 0) for snr in snrs]
+        crossing = np.interp(-np.log(0.1), -np.log(rates), snrs, np.nan, np.nan)
+        row(f"{name} {extra or ''}", *(f"{rate:.3f}" for rate in rates), f"{crossing:.1f}")
+
+
 def calibration(options: Namespace) -> None:
     """The tracker's error rate over the one that its LLRs predict, at 500 km/h"""
     edges = [0, 1, 2, 4, 6, 8]
@@ -152,4 +171,4 @@ def limits(options: Namespace) -> None:
 
 if __name__ == "__main__":
     sections = [tracker, sequential, long_run, profiles, carriers, wide_carrier]
-    run(__doc__, [*sections, coded, calibration, limits], frames=128)
+    run(__doc__, [*sections, coded, narrow_band, calibration, limits], frames=128)

@@ -19,11 +19,12 @@ def diagonal(matrix: tf.Tensor) -> tf.Tensor:
     return tf.math.real(tf.stack([matrix[:, i, i] for i in range(matrix.shape[1])], 1))
 
 
-def diagonal_matrix(entries: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-    """From real ``entries [batch, row, ...]``."""
+def diagonal_matrix(entries: tf.Tensor) -> tf.Tensor:
+    """Complex, from real ``entries [batch, row, ...]``."""
     size = entries.shape[1]
     eye = np.eye(size).reshape(size, size, *[1] * (entries.shape.rank - 2))
-    return tf.cast(entries[:, None] * eye, dtype)
+    real = entries[:, None] * eye
+    return tf.complex(real, tf.zeros_like(real))
 
 
 def invert(matrix: tf.Tensor) -> tf.Tensor:

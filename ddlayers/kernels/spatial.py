@@ -46,12 +46,10 @@ def spatial_information(
     rounding = LOADING * np.finfo(weights.dtype.as_numpy_dtype).eps
     variance = by_stream(neighbour_variance, channel.num_streams)
     prior = 1 / (variance + 1 / (SUREST_NEIGHBOUR * snr))
-    loaded = diagonal_matrix(prior + rounding * (snr + prior), gram.dtype)
+    loaded = diagonal_matrix(prior + rounding * (snr + prior))
     errors = invert(gram + loaded[:, :, :, None])
-    information = invert(short_sum(scale(shares, errors), 3)) - diagonal_matrix(prior, gram.dtype)
-    return short_sum(scale(shares, gram), 3) + diagonal_matrix(
-        rounding * snr, gram.dtype
-    ), information
+    information = invert(short_sum(scale(shares, errors), 3)) - diagonal_matrix(prior)
+    return short_sum(scale(shares, gram), 3) + diagonal_matrix(rounding * snr), information
 
 
 class SpatialPosterior(NamedTuple):
@@ -69,7 +67,7 @@ class SpatialPosterior(NamedTuple):
         """``unknown`` is 1 where a symbol is data, and else 0."""
         count = information.shape[1]
         prior = by_stream(prior_precision + KNOWN * (1 - unknown), count)
-        covariance = invert(information + diagonal_matrix(prior, information.dtype))
+        covariance = invert(information + diagonal_matrix(prior))
         # This is 1 / variance - prior, without the cancellation.
         precision = short_sum(real_product(covariance, information), 2) / diagonal(covariance)
         unknown = by_stream(unknown, count)

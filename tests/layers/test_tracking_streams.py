@@ -120,14 +120,11 @@ def test_the_gradient_through_the_smoother_of_two_users_equals_finite_difference
     options = {"causal": False, "num_iterations": 1, "precision": "double"}
     detector, rng = dd.TrackingDetector(rg, 0, 1, None, 2, **options), np.random.default_rng(0)
     direction, weights = complex_normal(rng, *y.shape), rng.normal(size=(2, 1, 64))
-    points = tf.constant(np.concatenate([y + step * direction for step in (0, 1e-6, -1e-6)]))
-
-    def losses_and_gradients():
-        with tf.GradientTape() as tape:
-            tape.watch(points)
-            losses = tf.reduce_sum(weights * detector(points), [1, 2, 3])
-        return losses, tape.gradient(losses, points)
-
-    losses, gradients = in_graph(losses_and_gradients)
-    difference = (losses[1] - losses[2]) / 2e-6
-    assert np.vdot(gradients[0], direction).real == pytest.approx(difference, rel=1e-4)
+    points = tf.constant(np.concatenate([y + step * direction for step in (0, 1e-8, -1e-8)]))
+    # Op by op, this takes a tenth of the time that tracing the loops' gradients would.
+    detector._compile_eager_calls = False
+    with tf.GradientTape() as tape:
+        tape.watch(points)
+        losses = tf.reduce_sum(weights * detector(points), [1, 2, 3])
+    slope = np.vdot(tape.gradient(losses, points)[0], direction).real
+    assert slope == pytest.approx(float(losses[1] - losses[2]) / 2e-8, rel=1e-4)

@@ -153,7 +153,7 @@ class JointDetector(NamedTuple):
     def _independent(self, mean: tf.Tensor, variance: tf.Tensor) -> SoftSymbols:
         if self.fitter.num_streams == 1:
             return SoftSymbols(mean, variance)
-        covariance = diagonal_matrix(by_stream(variance, self.fitter.num_streams), mean.dtype)
+        covariance = diagonal_matrix(by_stream(variance, self.fitter.num_streams))
         return SoftSymbols(mean, variance, covariance)
 
     def _decide(
