@@ -9,13 +9,15 @@ from .layers.doubly_selective_channel import DoublySelectiveChannel
 from .layers.fd_ls_channel_estimator import FDLSChannelEstimator
 from .layers.ici_equalizer import ICIEqualizer
 from .layers.inverse_dd_transform import InverseDDTransform
+from .layers.pusch_receiver import PUSCHReceiver
 from .layers.sequential_detector import SequentialDetector
 from .layers.srs_resource_grid_mapper import SRSResourceGridMapper
 from .layers.tracking_detector import TrackingDetector
 from .nr.srs_config import SRSConfig
 from .nr.srs_generator import nr_srs
 from .nr.srs_grid import SRSResourceGrid
-from .sim.link import Frames, Link, doppler_from_speed
+from .sim.channels import doppler_from_speed
+from .sim.link import Frames, Link
 from .sim.plots import plot_ber_by_symbol, plot_dd_grid, plot_taps
 from .sweeps.results import SweepResults, load_sweep
 from .sweeps.sweep import sweep
@@ -31,6 +33,7 @@ __all__ = [
     "InverseDDTransform",
     "Link",
     "ModelWarning",
+    "PUSCHReceiver",
     "SRSConfig",
     "SRSResourceGrid",
     "SRSResourceGridMapper",

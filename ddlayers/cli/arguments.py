@@ -5,7 +5,7 @@ from fractions import Fraction
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..sim.names import CHANNELS, RECEIVERS
+from ..sim.names import CHANNELS, PUSCH_RECEIVERS, RECEIVERS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,7 +31,8 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
     "points": {
         "receivers": (
             *("--receiver", str, "NAME+"),
-            f"any of {', '.join(RECEIVERS)} (default: sequential tracking)",
+            f"any of {', '.join(RECEIVERS)} (default: sequential tracking); with --mcs, any of "
+            f"{', '.join(PUSCH_RECEIVERS)}",
         ),
         "speeds_kmh": ("--speed", float, "KMH+", "in km/h (default: 360)"),
         "snrs_db": ("--snr", float, "DB+", "per subcarrier and antenna (default: 10 20 30)"),
@@ -46,7 +47,7 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
         "num_rx_ant": ("--antennas", int, "N", "at the receiver (default: 1)"),
     },
     "users": {
-        "num_users": ("--users", int, "N", "each with an SRS and fading of its own (default: 1)"),
+        "num_users": ("--users", int, "N", "each with pilots and fading of their own (default: 1)"),
         "num_layers": ("--layers", int, "N", "of each user: 1, 2 or 4 (default: 1)"),
     },
     "carrier": {
@@ -71,6 +72,19 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
             "2, 4, 6 or 8, for 4- to 256-QAM (default: 2)",
         ),
         "code_rate": ("--code-rate", _fraction, "RATE", "5G LDPC, 0.2 to 0.94 (default: uncoded)"),
+    },
+    "a standard PUSCH slot, in place of the SRS frame": {
+        "mcs": ("--mcs", int, "INDEX", "0 to 28; chooses this link, by default on 24 blocks"),
+        "mcs_table": ("--mcs-table", int, "N", "1 to 4 (default: 1)"),
+        "dmrs_type": ("--dmrs-type", int, "N", "1 or 2 (default: 1)"),
+        "dmrs_additional_position": (
+            *("--dmrs-additional-position", int, "N"),
+            "0 to 3, for 1 to 4 DMRS symbols (default: 1)",
+        ),
+        "dmrs_cdm_groups": (
+            *("--dmrs-cdm-groups", int, "N"),
+            "those without data; 1 puts data between the DMRS (default: 2)",
+        ),
     },
     "Dask": {
         "workers": ("--workers", int, "N", "start N worker processes on this machine"),

@@ -57,20 +57,19 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _sweep(options: dict[str, Any]) -> None:
     from ..sweeps.files import output_folder
-    from ..sweeps.results import PLOT, TABLE
+    from ..sweeps.results import PLOT, TABLE, rates_of
     from ..sweeps.sweep import sweep
 
     folder = output_folder(options["out"])
     was_finished = (folder / TABLE).exists()
     results = sweep(**options)
-    print(_table(results.rows, coded=results.settings["code_rate"] is not None))
+    print(_table(results.rows, rates_of(results.settings)))
     if was_finished:
         print(f"\nNothing was simulated: {folder} already held these results.")
     print(f"\nTable: {folder / TABLE}\nPlot:  {folder / PLOT}")
 
 
-def _table(rows: list[dict[str, Any]], coded: bool) -> str:
-    rates = ("ber", "bler") if coded else ("ber",)
+def _table(rows: list[dict[str, Any]], rates: tuple[str, ...]) -> str:
     lines = [["receiver", "km/h", "SNR dB", "frames", "bit errors"]]
     for rate in rates:
         lines[0] += [rate.upper(), "95% interval"]

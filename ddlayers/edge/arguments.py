@@ -75,6 +75,11 @@ def doppler(max_doppler: Any, subcarrier_spacing: float, num_blocks: int) -> flo
     return value
 
 
+def tracked_doppler(max_doppler: Any, subcarrier_spacing: float) -> float:
+    """``max_doppler`` for the tracker, which follows about as much as four blocks do."""
+    return doppler(max_doppler, subcarrier_spacing, 4)
+
+
 def carrier(carrier_frequency: Any) -> float:
     """In Hz, with a warning where it looks like MHz or GHz."""
     value = number("carrier_frequency", carrier_frequency, unit="Hz")

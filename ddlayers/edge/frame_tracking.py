@@ -8,6 +8,7 @@ import tensorflow as tf
 from ..kernels.loops import Results, scan_symbols
 from ..kernels.numerics import double, scale
 from ..kernels.qam import SquareQAM
+from ..kernels.streams import by_stream, for_each_stream, into_batch
 from ..kernels.tracking import smoother
 from ..kernels.tracking.channel_fit import ChannelFitter
 from ..kernels.tracking.doppler_model import polynomial_tolerance, terms_needed
@@ -17,7 +18,14 @@ from ..kernels.tracking.response_basis import ResponseBasis
 from ..kernels.tracking.symbol import Symbol
 from ..kernels.tracking.tracker import Move, Track, Tracker
 from .frame import Frame
-from .layout import demodulator_ramp, noise_per_antenna, received_spectra, signal_level
+from .layout import (
+    block_tap_outputs,
+    demodulator_ramp,
+    noise_per_antenna,
+    received_spectra,
+    signal_level,
+    to_centred,
+)
 from .schedule import Schedule
 from .sounding import Sounding
 
@@ -38,6 +46,7 @@ class FrameTracking:
     """Results are those of ``Tracker.step``, with the symbols on axis 1.
 
     ``kept`` names those wanted beside the estimates of the data and the lost flags.
+    ``window_lag`` is the demodulator's ``l_min``, if that is not the first of the ``lags``.
     """
 
     def __init__(
@@ -49,12 +58,13 @@ class FrameTracking:
         num_iterations: int,
         decoder: Decoder | None,
         kept: tuple[str, ...],
+        window_lag: int | None = None,
     ) -> None:
-        sounding = Sounding(frame, *lags)
-        self.basis = ResponseBasis(frame.occupied, sounding.num_taps)
+        window_lag, sounding = lags[0] if window_lag is None else window_lag, Sounding(frame, *lags)
+        self.basis = ResponseBasis(frame.occupied, sounding.num_taps, lags[0] - window_lag)
         self.schedule = Schedule(frame, self.basis, sounding)
         self._frame, self._kept = frame, (*_ESSENTIAL, *kept)
-        self._ramp = demodulator_ramp(frame.fft_size, lags[0])
+        self._ramp = demodulator_ramp(frame.fft_size, window_lag)
         self._angle = max_doppler and 2 * np.pi * max_doppler / frame.subcarrier_spacing
         num_rounds = rounds_for(num_iterations, qam.num_bits, frame.num_streams)
         self._detection = (qam, num_rounds, decoder, bool(len(frame.mixed_symbols)))
@@ -68,10 +78,20 @@ class FrameTracking:
             JointDetector(ChannelFitter(self.basis, *sizes), *self._detection), self._angle
         )
 
-    def start(
-        self, y: tf.Tensor, no: tf.Tensor | None, causal: bool
-    ) -> tuple[Results, TrackerState]:
+    def start(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Results, TrackerState]:
         """The grid's first symbols, as many as ``y`` has."""
+        return self._open(y, no, self._kept)[:2]
+
+    def whole(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[TrackerState, smoother.Smoother]:
+        """All of the grid's symbols, and a smoother that holds their results."""
+        results, state, spectra, noise = self._open(y, no, (*self._kept, *smoother.NEEDED))
+        walked = (self._tracker(y), state.track.profile, results, self.schedule.elapsed[:-1], noise)
+        return state, smoother.Smoother(*walked, lambda index: self._symbol(spectra, index, index))
+
+    def _open(
+        self, y: tf.Tensor, no: tf.Tensor | None, kept: tuple[str, ...]
+    ) -> tuple[Results, TrackerState, tf.Tensor, tf.Tensor | None]:
+        """Also returns the spectra and the noise, at the state's level."""
         schedule, pilots, num_symbols = self.schedule, self.schedule.start_pilots, y.shape[3]
         spectra = received_spectra(y, self._ramp, self._frame.occupied)
         on_pilots = tf.gather(spectra, pilots.symbols.ravel(), axis=2)
@@ -84,7 +104,6 @@ class FrameTracking:
         track = tracker.acquire(on_pilots, pilots, noise, schedule.lead)
 
         symbols, moves = schedule.opening(num_symbols)
-        kept = self._kept if causal else (*self._kept, *smoother.NEEDED)
         track, results = self._visit(
             tracker, track, spectra, noise, (symbols, symbols, *moves), kept
         )
@@ -95,12 +114,8 @@ class FrameTracking:
         contradicted = results["contradicted"][:, schedule.num_start_symbols - 1, None]
         withdrawn = contradicted * (waited & self._frame.is_data[:num_symbols])
         results["lost"] = tf.maximum(results["lost"], withdrawn)
-        if not causal:
-            whole = (track.profile, results, schedule.elapsed[:num_symbols], noise)
-            results = smoother.Smoother(tracker, *whole).smooth(
-                lambda index: self._symbol(spectra, index, index)
-            )
-        return results, TrackerState(track, level, tf.constant(num_symbols, tf.int64))
+        state = TrackerState(track, level, tf.constant(num_symbols, tf.int64))
+        return results, state, spectra, noise
 
     def step(
         self, y: tf.Tensor, no: tf.Tensor | None, state: TrackerState
@@ -117,6 +132,26 @@ class FrameTracking:
         )
         state = TrackerState(track, level, state.next_symbol + len(symbols))
         return results, state, schedule.data(rows)
+
+    def estimates(self, results: Results, level: tf.Tensor, y: tf.Tensor) -> Results:
+        """The last symbol's noise, and each user's Doppler: the mean over their streams."""
+        found = {"no": tf.reshape(results["noise"][:, -1] * level**2, [-1, *y.shape[1:3]])}
+        for name, key in (("user_max_doppler", "angle"), ("user_max_doppler_std", "angle_error")):
+            angles = tf.reshape(results[key][:, -1], [-1, *self._frame.stream_shape])
+            found[name] = self._frame.subcarrier_spacing / (2 * np.pi) * tf.reduce_mean(angles, 2)
+        return found
+
+    def mean_responses(
+        self, results: Results, level: tf.Tensor, y: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Sionna's ``h_freq``, and its error variance."""
+        responses = self.basis.responses(into_batch(results["terms"][:, :, :1]))
+        responses = by_stream(to_centred(responses, self._ramp), y.shape[3])
+        frame, level = self._frame, for_each_stream(level, self._frame.num_streams)
+        # Laid out as the taps of one block, which share a symbol's error among them.
+        error = frame.fft_size * results["error"]
+        h, err_var = block_tap_outputs(responses, error, level, y, frame.stream_shape)
+        return h[..., 0, :], err_var[..., 0, :]
 
     def _symbol(self, spectra: tf.Tensor, position: tf.Tensor, row: tf.Tensor) -> Symbol:
         return self.schedule.symbol(row, tf.gather(spectra, position, axis=2))

@@ -84,6 +84,13 @@ def noise_shape(no: Any, y: Any) -> None:
         )
 
 
+def optional_noise(no: Any, y: Any) -> None:
+    """``no`` is ``None``, or a variance that fits ``y``."""
+    if no is not None:
+        variance_input("no", no)
+        noise_shape(no, y)
+
+
 def same_batch(name: str, value: Any, y: Any, y_name: str = "y") -> None:
     """``value`` has one entry for each example of ``y``."""
     if None not in (value.shape[0], y.shape[0]) and value.shape[0] != y.shape[0]:
@@ -123,7 +130,7 @@ def check_error_variance(err_var: Any, h: Any) -> None:
 
 
 def require_noise(no: Any, layer: object) -> None:
-    """Only the tracker can do without ``no``."""
+    """Only the tracking receivers can do without ``no``."""
     if no is None:
         raise TypeError(
             f"no=None, but {type(layer).__name__} needs the noise variance. Pass it, or use "

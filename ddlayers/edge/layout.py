@@ -10,8 +10,10 @@ import tensorflow as tf
 from sionna.phy.ofdm import OFDMDemodulator, ResourceGrid
 
 from .. import private_names
+from ..kernels.fft import fft
 from ..kernels.numerics import rms_or_one, scale, swap_axes
 from ..kernels.streams import by_stream, into_batch
+from .timing import Timing
 
 
 @functools.lru_cache(maxsize=32)
@@ -36,6 +38,13 @@ def to_fft_order(y: tf.Tensor, ramp: np.ndarray | None = None) -> tf.Tensor:
 def to_centred(x: tf.Tensor, ramp: np.ndarray) -> tf.Tensor:
     """The inverse of :func:`to_fft_order`."""
     return tf.roll(x * tf.constant(ramp, x.dtype), x.shape[-1] // 2, -1)
+
+
+def demodulate(samples: tf.Tensor, timing: Timing, l_min: int) -> tf.Tensor:
+    """As Sionna's demodulator, but in the precision of the samples, and with no symbol too many."""
+    size = timing.fft_size
+    symbols = tf.gather(samples, timing.starts[:, None] + np.arange(size), axis=-1)
+    return to_centred(fft(symbols), demodulator_ramp(size, l_min) / np.sqrt(size))
 
 
 def merge_antennas(x: tf.Tensor, num_trailing: int) -> tf.Tensor:

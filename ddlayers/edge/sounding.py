@@ -80,6 +80,11 @@ class Sounding:
                 yield group
                 rows = []
 
+    def resolves_streams(self) -> bool:
+        """Whether each stream is in one of the groups."""
+        rows = [row for group in self.groups() for row in group]
+        return bool(self.pilots[rows].any((0, 2)).all())
+
     def _gap_in(self, used: np.ndarray) -> str | None:
         frame = self._frame
         frequencies = np.sort(frame.frequencies[used])

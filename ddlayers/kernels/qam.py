@@ -31,10 +31,17 @@ class SquareQAM:
 
         return tf.complex(slice_axis(tf.math.real(z)), slice_axis(tf.math.imag(z)))
 
-    def posterior(self, z: tf.Tensor, precision: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Mean and variance of a symbol seen as ``z`` in noise of variance ``1 / precision``."""
+    def posterior(
+        self, z: tf.Tensor, precision: tf.Tensor, prior: tf.Tensor | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Mean and variance of a symbol seen as ``z`` in noise of variance ``1 / precision``.
+
+        ``prior`` holds LLRs from elsewhere, ``[batch, symbol * bit]``.
+        """
         parts = tf.stack([tf.math.real(z), tf.math.imag(z)], -2)
         precision = precision[..., None, :]
+        if prior is not None:
+            return self._moments(self._logits(parts, precision) + self._prior_logits(prior))
         if self.num_bits == 2:
             level = self.levels[1]
             sign = tf.tanh(2 * level * parts * precision)
@@ -43,9 +50,7 @@ class SquareQAM:
 
     def posterior_from_llr(self, llr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Mean and variance from bit LLRs, ``[batch, symbol * bit]``."""
-        bits = tf.reshape(llr, [-1, llr.shape[-1] // self.num_bits, self.num_bits // 2, 2])
-        labels = tf.constant(self.labels * 1.0, llr.dtype)
-        return self._moments(tf.einsum("lm,bsma->lbas", labels, bits))
+        return self._moments(self._prior_logits(llr))
 
     def llr(self, z: tf.Tensor, precision: tf.Tensor) -> tf.Tensor:
         """Exact ``log P(1) / P(0)``: ``[..., symbol]`` to ``[..., symbol * bit]``."""
@@ -60,6 +65,10 @@ class SquareQAM:
 
             llr = tf.concat([evidence(bit) - evidence(~bit) for bit in self.labels.T], -1)
         return tf.reshape(llr, [-1, *z.shape[1:-1], z.shape[-1] * self.num_bits])
+
+    def _prior_logits(self, llr: tf.Tensor) -> tf.Tensor:
+        bits = tf.reshape(llr, [-1, llr.shape[-1] // self.num_bits, self.num_bits // 2, 2])
+        return tf.einsum("lm,bsma->lbas", tf.constant(self.labels * 1.0, llr.dtype), bits)
 
     def _column(self, like: tf.Tensor, rank: int) -> tf.Tensor:
         return tf.constant(self.levels, like.dtype, [len(self.levels)] + [1] * rank)

@@ -112,7 +112,7 @@ class TrackingDetector(Detector):
         self._set_up(rg, l_min, l_max, num_bits_per_symbol, demapper, return_details)
         frame = self._frame
         if max_doppler is not None:
-            max_doppler = arguments.doppler(max_doppler, frame.subcarrier_spacing, NUM_BLOCKS)
+            max_doppler = arguments.tracked_doppler(max_doppler, frame.subcarrier_spacing)
         self.max_doppler = max_doppler
         self.num_iterations = arguments.iterations("num_iterations", num_iterations)
         self.causal = checks.flag("causal", causal)
@@ -223,7 +223,11 @@ class TrackingDetector(Detector):
         return outputs
 
     def _start(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Any, TrackerState]:
-        results, state = self._tracking.start(y, no, self.causal)
+        if self.causal:
+            results, state = self._tracking.start(y, no)
+        else:
+            state, smoother = self._tracking.whole(y, no)
+            results = smoother.smooth()
         symbols = np.flatnonzero(self._frame.is_data[: y.shape[3]])
 
         def elements(x: tf.Tensor) -> tf.Tensor:
@@ -264,9 +268,13 @@ class TrackingDetector(Detector):
         lost_streams = tf.reshape(results["lost"] > 0, [-1, *frame.stream_shape, y.shape[3]])
         lost = tf.reduce_any(lost_streams, [1, 2])
         if self.return_details:
-            outputs |= {"lost": lost, "lost_streams": lost_streams, **self._dopplers(results)}
+            outputs |= {"lost": lost, "lost_streams": lost_streams}
+            outputs |= self._tracking.estimates(results, level, y)
             outputs["h"], outputs["err_var"] = self._channel(results, level, y)
-            outputs["no"] = tf.reshape(results["noise"][:, -1] * level**2, [-1, *y.shape[1:3]])
+            fastest = tf.argmax(outputs["user_max_doppler"], 1)
+            chosen = tf.one_hot(fastest, frame.stream_shape[0], dtype=self.rdtype)
+            for name in ("max_doppler", "max_doppler_std"):
+                outputs[name] = tf.reduce_sum(chosen * outputs[f"user_{name}"], 1)
         return self._outputs(outputs), lost
 
     def _channel(self, results: Results, level: tf.Tensor, y: tf.Tensor) -> tuple[tf.Tensor, ...]:
@@ -277,17 +285,6 @@ class TrackingDetector(Detector):
         error = tf.maximum(results["error"], (results["lost"] * results["power"])[..., None])
         level = for_each_stream(level, frame.num_streams)
         return block_tap_outputs(taps, error, level, y, frame.stream_shape)
-
-    def _dopplers(self, results: Results) -> Results:
-        """A user's streams see one Doppler, through fades that may be the same."""
-        frame, outputs = self._frame, {}
-        for name, key in (("max_doppler", "angle"), ("max_doppler_std", "angle_error")):
-            angles = tf.reduce_mean(tf.reshape(results[key][:, -1], [-1, *frame.stream_shape]), 2)
-            outputs[f"user_{name}"] = frame.subcarrier_spacing / (2 * np.pi) * angles
-            fastest = tf.argmax(outputs["user_max_doppler"], 1)
-            chosen = tf.one_hot(fastest, frame.stream_shape[0], dtype=self.rdtype)
-            outputs[name] = tf.reduce_sum(chosen * outputs[f"user_{name}"], 1)
-        return outputs
 
     def _encode(self, name: str) -> Any:
         if name == "encoder" and self.encoder is not None:

@@ -6,9 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy import SPEED_OF_LIGHT
-from sionna.phy.channel import AWGN
-from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator, ResourceGrid
@@ -18,25 +15,17 @@ from .. import checks
 from ..edge import arguments
 from ..edge.code_feedback import make_decoder
 from ..edge.frame import Frame
-from ..kernels.streams import by_stream, sum_streams
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.srs_resource_grid_mapper import SRSResourceGridMapper
 from ..nr.srs_config import SRSConfig
 from ..nr.srs_grid import SRSResourceGrid
 from ..nr.srs_users import spread_users
+from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate
 from .names import CHANNELS, LAYER_COUNTS, RECEIVERS
 from .receivers import Detected, LinkFacts, Receiver, make_receiver
 
-#: Lags kept on either side of the delays for the tails of sinc taps, as Sionna does.
-SINC_MARGIN = 6
 #: The most information bits of a 5G LDPC codeword at rates from 1/3, and below.
 MAX_INFO_BITS, MAX_INFO_BITS_LOW_RATE = 8448, 3824
-
-
-def doppler_from_speed(speed_kmh: float, carrier_frequency: float = 4.9e9) -> float:
-    """The highest Doppler in Hz, for a speed in km/h and a carrier in Hz."""
-    speed = checks.number("speed_kmh", speed_kmh, unit="km/h") / 3.6
-    return speed * arguments.carrier(carrier_frequency) / SPEED_OF_LIGHT
 
 
 class Frames(NamedTuple):
@@ -122,22 +111,12 @@ class Link:
         self.num_bits_per_symbol = arguments.bits_per_symbol(num_bits_per_symbol)
         #: In Hz.
         self.max_doppler = doppler_from_speed(speed_kmh, carrier_frequency)
-        model = _channel_model(
-            channel,
-            arguments.delay_spread(delay_spread),
-            carrier_frequency,
-            speed_kmh / 3.6,
-            checks.integer("num_rx_ant", num_rx_ant, 1, 1024),
-            frame.stream_shape[1],
-            precision,
-        )
-        longest = float(np.max(model.delays)) * frame.sample_rate
+        if channel not in CHANNELS:
+            raise ValueError(f"channel={channel!r} is unknown. Use one of: {', '.join(CHANNELS)}.")
+        fading = Fading(channel, delay_spread, carrier_frequency, speed_kmh, num_rx_ant)
+        model = fading.model(frame.stream_shape[1], precision)
+        longest = fading.longest_delay(model, frame)
         self.l_min, self.l_max = -SINC_MARGIN, math.ceil(longest) + SINC_MARGIN
-        if longest >= frame.fft_size:
-            raise ValueError(
-                f"delay_spread={delay_spread:g} makes {channel}'s last path {longest:.0f} samples "
-                f"late, more than a symbol of {frame.fft_size}. Pass it in seconds, such as 300e-9."
-            )
         if checks.flag("whole_sample_delays", whole_sample_delays):
             self.l_min, self.l_max = 0, math.floor(longest + 1e-4)
         #: The :class:`DoublySelectiveChannel`.
@@ -165,7 +144,6 @@ class Link:
         # Given one length a symbol, the demodulator emits no extra symbol for a long tail.
         self._modulator = OFDMModulator(frame.prefixes, precision=precision)
         self._demodulator = OFDMDemodulator(frame.fft_size, self.l_min, frame.prefixes, precision)
-        self._awgn = AWGN(precision=precision)
         self._source = BinarySource(precision=precision)
         self._mapper = Mapper("qam", self.num_bits_per_symbol, precision=precision)
         self._receivers: dict[str, Receiver] = {}
@@ -214,15 +192,10 @@ class Link:
         bits = self._source([batch_size, num_blocks, self._info_length])
         coded = bits if self.encoder is None else self.encoder(bits)
         symbols = self._mapper(tf.reshape(coded, [-1, 1, 1, self.num_coded_bits]))
-        (num_users, num_layers), length = frame.stream_shape, int(frame.data[:, 0].sum())
-        sent = self._modulator(
-            self._grid_mapper(tf.reshape(symbols, [-1, num_users, num_layers, length]))
+        symbols = tf.reshape(symbols, [-1, *frame.stream_shape, int(frame.data[:, 0].sum())])
+        received, h = propagate(
+            self.channel, self._modulator(self._grid_mapper(symbols)), no, frame
         )
-        # As examples of their own, the users get independent draws of the one model.
-        received, h = self.channel(tf.reshape(sent, [-1, 1, num_layers, frame.num_samples]))
-        received = sum_streams(received, num_users)
-        received = tf.ensure_shape(self._awgn(received, no), received.shape)
-        h = tf.transpose(by_stream(h[:, :, :, 0], num_users), [0, 2, 3, 1, 4, 5, 6, 7])
         shape = [-1, *received.shape[1:3], frame.num_symbols, frame.fft_size]
         return Frames(bits, tf.reshape(self._demodulator(received), shape), no, h)
 
@@ -230,6 +203,11 @@ class Link:
         detected = self._receiver(receiver or self.receiver)(frames.y, frames.no, frames.h)
         shape = [-1, self.num_coded_bits // self._block_length, self._block_length]
         return detected._replace(llr=tf.reshape(detected.llr, shape))
+
+    def _outcome(self, frames: Frames, receiver: str) -> tuple[tf.Tensor, tf.Tensor | None]:
+        """For a sweep: the bits decided, and the lost flags if the receiver has any."""
+        llr, lost = self._detect(frames, receiver)
+        return self._decide(llr), lost
 
     def _decide(self, llr: tf.Tensor) -> tf.Tensor:
         # A NaN would pass for a decided 0, and so for a BER of one half.
@@ -270,30 +248,6 @@ def _grid(rg: Any, num_users: Any, num_layers: Any, precision: str | None) -> Re
             f"{own[0]} and {own[1]}. Leave them out when you pass rg."
         )
     return rg
-
-
-def _channel_model(
-    name: str,
-    spread: float,
-    frequency: float,
-    speed: float,
-    num_antennas: int,
-    num_layers: int,
-    precision: str,
-) -> TDL | CDL:
-    if name not in CHANNELS:
-        raise ValueError(f"channel={name!r} is unknown. Use one of: {', '.join(CHANNELS)}.")
-    kind, profile = name.split("-")
-    common = {"min_speed": speed, "precision": precision}
-    if kind == "TDL":
-        return TDL(
-            profile, spread, frequency, num_rx_ant=num_antennas, num_tx_ant=num_layers, **common
-        )
-    element = ("single", "V", "omni", frequency)
-    sender, array = (
-        AntennaArray(1, n, *element, precision=precision) for n in (num_layers, num_antennas)
-    )
-    return CDL(profile, spread, frequency, sender, array, "uplink", **common)
 
 
 def _encoder(rate: Any, num_subcarriers: int, num_bits: int, precision: str) -> LDPC5GEncoder:

@@ -11,6 +11,13 @@ RECEIVERS = {
     "tracking_decoded": "Tracking, decoded bits as pilots",
     "perfect_csi": "Perfect CSI, ICI-aware LMMSE",
 }
+#: The same for a PUSCH link.
+PUSCH_RECEIVERS = {
+    "sionna_default": "Sionna's default",
+    "sionna_best": "Sionna, LMMSE interpolation",
+    "pusch": "ddlayers' PUSCHReceiver",
+    "ideal": "Ideal: perfect CSI, no ICI",
+}
 CHANNELS = tuple(f"{kind}-{profile}" for kind in ("TDL", "CDL") for profile in "ABCDE")
 #: Each layer is sounded by an SRS port, and these are the numbers of ports.
 LAYER_COUNTS = (1, 2, 4)

@@ -3,6 +3,7 @@
 import functools
 import gc
 import warnings
+from typing import Any
 
 import numpy as np
 from sionna.phy.nr import CarrierConfig
@@ -12,7 +13,9 @@ from ..nr.srs_config import SRSConfig
 from ..nr.srs_grid import SRSResourceGrid
 from ..nr.srs_users import spread_users
 from ..nr.tables import BANDWIDTHS
+from ..sim.channels import Fading
 from ..sim.link import Link
+from ..sim.pusch_link import Cell, PUSCHLink
 from ..sim.seeding import seeded
 from .journal import Counts
 from .settings import PAPER_FFT_SIZE, PAPER_PREFIX, Chunk, Settings
@@ -42,8 +45,12 @@ def make_grid(settings: Settings) -> SRSResourceGrid:
     return SRSResourceGrid.from_carrier(carrier, *slots, srs, precision=PRECISION)
 
 
-def make_link(settings: Settings, speed_kmh: float, receiver: str) -> Link:
+def make_link(settings: Settings, speed_kmh: float, receiver: str) -> Link | PUSCHLink:
     """The link of one speed. Its frames do not depend on ``receiver``."""
+    if settings.mcs is not None:
+        cell = Cell(*(getattr(settings, name) for name in Cell._fields))
+        fading = (settings.channel, settings.delay_spread, settings.carrier_frequency, speed_kmh)
+        return PUSCHLink(receiver, cell, Fading(*fading, settings.num_rx_ant))
     return Link(
         receiver,
         speed_kmh,
@@ -71,7 +78,7 @@ def check_links(settings: Settings) -> None:
 
 # Chunks come one speed after another, and a second place serves those that come late.
 @functools.lru_cache(maxsize=2)
-def _cached_link(settings: Settings, speed_kmh: float) -> Link:
+def _cached_link(settings: Settings, speed_kmh: float) -> Link | PUSCHLink:
     # Compiled layers hold reference cycles, and would otherwise outlive their place here.
     gc.collect()
     return make_link(settings, speed_kmh, settings.receivers[0])
@@ -85,12 +92,12 @@ def simulate(settings: Settings, chunk: Chunk) -> Counts:
         link = _cached_link(settings, chunk.speed_kmh)
         with seeded(settings.seed, *chunk):
             # Always a full chunk: another batch size would be compiled anew, and draw other frames.
-            frames = link.transmit(settings.chunk_frames, chunk.snr_db)
+            frames: Any = link.transmit(settings.chunk_frames, chunk.snr_db)
         sent, kept = np.asarray(frames.bits), settings.frames_in(chunk)
         counts, lost_symbols = Counts(sent[0].size, sent.shape[1], {}, {}), {}
         for name in settings.receivers:
-            llr, lost = link._detect(frames, name)
-            wrong = (np.asarray(link._decide(llr)) != sent)[:kept]
+            bits, lost = link._outcome(frames, name)
+            wrong = (np.asarray(bits) != sent)[:kept]
             counts.bit_errors[name] = wrong.sum((1, 2)).tolist()
             counts.block_errors[name] = wrong.any(2).sum(1).tolist()
             if lost is not None:

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..sim.names import RECEIVERS
-from .results import SweepResults
+from ..sim.names import PUSCH_RECEIVERS, RECEIVERS
+from .results import SweepResults, rates_of
 
 AXIS_LABELS = {"snr_db": "SNR (dB)", "speed_kmh": "Speed (km/h)"}
 _MARKERS = "xsv^oDP*"
@@ -19,9 +19,12 @@ _PANELS_IN_A_ROW = 3
 
 def receiver_style(name: str) -> dict[str, Any]:
     """A receiver looks the same in every figure."""
-    index = list(RECEIVERS).index(name)
-    style = {"label": RECEIVERS[name], "color": f"C{index}", "marker": _MARKERS[index % 8]}
-    return style | ({"color": "black", "linestyle": "--"} if name == "perfect_csi" else {})
+    labels = RECEIVERS if name in RECEIVERS else PUSCH_RECEIVERS
+    # Our best receiver has the same colour on both kinds of link.
+    index = list(RECEIVERS).index("tracking") if name == "pusch" else list(labels).index(name)
+    style = {"label": labels[name], "color": f"C{index}", "marker": _MARKERS[index % 8]}
+    is_reference = name in ("perfect_csi", "ideal")
+    return style | ({"color": "black", "linestyle": "--"} if is_reference else {})
 
 
 def draw_rate(ax: Axes, rows: Sequence[dict[str, Any]], x: str, rate: str, **style: Any) -> None:
@@ -60,10 +63,9 @@ def sweep_plot(results: SweepResults) -> bytes:
     x, fixed, values, unit = "snr_db", "speed_kmh", settings["speeds_kmh"], "km/h"
     if len(settings["snrs_db"]) == 1 < len(values):
         x, fixed, values, unit = "speed_kmh", "snr_db", settings["snrs_db"], "dB"
-    code_rate = settings["code_rate"]
-    rates = ("ber", "bler") if code_rate else ("ber",)
+    rates = rates_of(settings)
     panels = [(value, rate) for value in sorted(values) for rate in rates]
-    width = min(len(panels), 2 if code_rate else _PANELS_IN_A_ROW)
+    width = min(len(panels), 2 if len(rates) > 1 else _PANELS_IN_A_ROW)
     height = math.ceil(len(panels) / width)
     figure = Figure(figsize=(3 + 4 * width, 1.6 + 3.6 * height), layout="constrained")
     for index, (value, rate) in enumerate(panels, 1):
@@ -74,12 +76,20 @@ def sweep_plot(results: SweepResults) -> bytes:
             # Keeps the points with no errors within the axis, so that their absence shows.
             ax.update_datalim([(row[x], 1) for row in rows])
         finish_rate_axes(ax, x, rate)
-    code = f"LDPC rate {code_rate:.3g}" if code_rate else "uncoded"
-    streams = (settings["num_users"], settings["num_layers"])
-    users = "" if streams == (1, 1) else "users: {}, layers: {}, ".format(*streams)
     return to_png(
         figure,
-        f"{settings['channel']}, {users}{2 ** settings['num_bits_per_symbol']}-QAM, {code}, "
-        f"{settings['frames']} frames a point\nBars are 95% intervals; points with no errors are "
-        "left out",
+        f"{_describe(settings)}, {settings['frames']} frames a point\n"
+        "Bars are 95% intervals; points with no errors are left out",
     )
+
+
+def _describe(settings: dict[str, Any]) -> str:
+    parts, code_rate = [settings["channel"]], settings["code_rate"]
+    if settings["num_users"] * settings["num_layers"] > 1:
+        parts += [f"users: {settings['num_users']}", f"layers: {settings['num_layers']}"]
+    if settings["mcs"] is not None:
+        return ", ".join(
+            [*parts, f"PUSCH with MCS {settings['mcs']} of table {settings['mcs_table']}"]
+        )
+    code = f"LDPC rate {code_rate:.3g}" if code_rate else "uncoded"
+    return ", ".join([*parts, f"{2 ** settings['num_bits_per_symbol']}-QAM", code])

@@ -36,6 +36,12 @@ class SweepResults:
     finished: bool
 
 
+def rates_of(settings: dict[str, Any]) -> tuple[str, ...]:
+    """The error rates worth showing: the BLER only with a code."""
+    is_coded = settings["code_rate"] is not None or settings["mcs"] is not None
+    return ("ber", "bler") if is_coded else ("ber",)
+
+
 def load_sweep(out: str | os.PathLike[str]) -> SweepResults:
     """Read a sweep's folder, finished or not, from this release or any earlier one.
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from ..checks import MAX_STREAMS, choice, integer, number
-from ..sim.names import CHANNELS, LAYER_COUNTS, RECEIVERS
+from ..sim.names import CHANNELS, LAYER_COUNTS, PUSCH_RECEIVERS, RECEIVERS
 
 PAPER_FFT_SIZE, PAPER_PREFIX = 1024, 39
 SUBCARRIER_SPACINGS = (15e3, 30e3, 60e3, 120e3)
@@ -14,8 +14,19 @@ MAX_FRAMES, MAX_SEED = 10**8, 2**63 - 1
 #: Resource elements over all antennas and streams: the most in a frame, and a chunk's aim.
 MAX_FRAME_ELEMENTS, CHUNK_ELEMENTS = 2**24, 2**19
 MAX_CHUNK_FRAMES = 8
+#: The settings of a PUSCH link alone, and those of an SRS link alone. ``None`` takes these values.
+PUSCH_DEFAULTS = {
+    "mcs_table": 1,
+    "dmrs_type": 1,
+    "dmrs_additional_position": 1,
+    "dmrs_cdm_groups": 2,
+}
+SRS_DEFAULTS = {"num_slots": 4, "num_bits_per_symbol": 2} | dict.fromkeys(
+    ["srs_slots", "cyclic_prefix_length", "code_rate"]
+)
+PUSCH_RESOURCE_BLOCKS = 24
 #: Settings that format 1 did not have, with the values that its sweeps ran with.
-LATER_SETTINGS = {"num_users": 1, "num_layers": 1}
+LATER_SETTINGS = {"num_users": 1, "num_layers": 1} | dict.fromkeys(["mcs", *PUSCH_DEFAULTS])
 
 
 class Chunk(NamedTuple):
@@ -28,7 +39,7 @@ class Chunk(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The arguments of :func:`sweep` that decide its counts."""
+    """The arguments of :func:`sweep` that decide its counts. Another link's are ``None``."""
 
     receivers: tuple[str, ...]
     speeds_kmh: tuple[float, ...]
@@ -49,12 +60,14 @@ class Settings:
     code_rate: float | None
     num_users: int
     num_layers: int
+    mcs: int | None
+    mcs_table: int
+    dmrs_type: int
+    dmrs_additional_position: int
+    dmrs_cdm_groups: int
 
     def __post_init__(self) -> None:
-        def check(name: str, checker: Callable[..., Any], *limits: Any) -> None:
-            object.__setattr__(self, name, checker(name, getattr(self, name), *limits))
-
-        check("receivers", _several, choice, tuple(RECEIVERS))
+        check = self._check
         check("speeds_kmh", _several, number, 0, 1e5, "km/h")
         check("snrs_db", _several, number, -100, 200, "dB")
         check("frames", integer, 1, MAX_FRAMES)
@@ -65,8 +78,30 @@ class Settings:
         check("sinc_taps", choice, (False, True))
         check("num_rx_ant", integer, 1, 1024)
         check("num_users", integer, 1, MAX_STREAMS)
-        check("num_layers", choice, LAYER_COUNTS, "(the numbers of SRS ports)")
+        check("num_layers", choice, LAYER_COUNTS, "(the numbers of antenna ports)")
         check("subcarrier_spacing", choice, SUBCARRIER_SPACINGS, "(in Hz)")
+        if self.mcs is None:
+            self._check_srs_link()
+        else:
+            self._check_pusch_link()
+        self._check_size()
+
+    def _check(self, name: str, checker: Callable[..., Any], *limits: Any) -> None:
+        object.__setattr__(self, name, checker(name, getattr(self, name), *limits))
+
+    def _complete(self, defaults: dict[str, Any], foreign: Iterable[str], reason: str) -> None:
+        for name in foreign:
+            if (value := getattr(self, name)) is not None:
+                raise ValueError(f"{name}={value} would be ignored, since {reason}")
+        for name, value in defaults.items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, value)
+
+    def _check_srs_link(self) -> None:
+        usual = ("sequential", "tracking") if self.num_streams == 1 else ("tracking", "perfect_csi")
+        check, defaults = self._check, SRS_DEFAULTS | {"receivers": usual}
+        self._complete(defaults, PUSCH_DEFAULTS, "only a PUSCH link has it. Also pass mcs=14, say.")
+        check("receivers", _several, choice, tuple(RECEIVERS), "(or mcs=14, say, for a PUSCH link)")
         check("num_slots", integer, 1, 100_000)
         if self.srs_slots is None:
             object.__setattr__(self, "srs_slots", (0, 1)[: self.num_slots])
@@ -78,9 +113,6 @@ class Settings:
             check("cyclic_prefix_length", integer, 0, PAPER_FFT_SIZE)
         if self.code_rate is not None:
             check("code_rate", number, 0.2, 0.94, "information bits per coded bit")
-        self._check_together()
-
-    def _check_together(self) -> None:
         if self.resource_blocks is not None and self.cyclic_prefix_length is not None:
             raise ValueError(
                 f"cyclic_prefix_length={self.cyclic_prefix_length} would be ignored, since with "
@@ -88,6 +120,24 @@ class Settings:
             )
         if "tracking_decoded" in self.receivers and self.code_rate is None:
             raise ValueError("The receiver tracking_decoded needs a code. Pass code_rate=0.5, say.")
+
+    def _check_pusch_link(self) -> None:
+        check, receivers = self._check, ("sionna_default", "pusch", "ideal")
+        self._complete(
+            PUSCH_DEFAULTS | {"receivers": receivers, "resource_blocks": PUSCH_RESOURCE_BLOCKS},
+            SRS_DEFAULTS,
+            f"mcs={self.mcs} makes each frame one standard PUSCH slot. Leave one out.",
+        )
+        object.__setattr__(self, "sinc_taps", True)
+        check("receivers", _several, choice, tuple(PUSCH_RECEIVERS), "(on a PUSCH link)")
+        check("mcs", integer, 0, 28)
+        check("mcs_table", integer, 1, 4)
+        check("resource_blocks", integer, 1, 275)
+        check("dmrs_type", choice, (1, 2))
+        check("dmrs_additional_position", integer, 0, 3)
+        check("dmrs_cdm_groups", integer, 1, 1 + self.dmrs_type)
+
+    def _check_size(self) -> None:
         if self.num_streams > MAX_STREAMS:
             raise ValueError(
                 f"num_users={self.num_users} with num_layers={self.num_layers} makes "
@@ -95,8 +145,8 @@ class Settings:
             )
         if self._frame_elements > MAX_FRAME_ELEMENTS:
             raise ValueError(
-                f"num_slots={self.num_slots} with num_rx_ant={self.num_rx_ant} makes a frame of "
-                f"{self._frame_elements:,} resource elements, past the limit of "
+                f"num_slots={self.num_slots or 1} with num_rx_ant={self.num_rx_ant} makes a "
+                f"frame of {self._frame_elements:,} resource elements, past the limit of "
                 f"{MAX_FRAME_ELEMENTS:,}. Use fewer slots, antennas, streams or resource blocks."
             )
 
@@ -107,7 +157,7 @@ class Settings:
     @property
     def _frame_elements(self) -> int:
         width = PAPER_FFT_SIZE if self.resource_blocks is None else 12 * self.resource_blocks
-        return self.num_rx_ant * self.num_streams * self.num_slots * 14 * width
+        return self.num_rx_ant * self.num_streams * (self.num_slots or 1) * 14 * width
 
     @property
     def chunk_frames(self) -> int:

@@ -19,7 +19,7 @@ from .startup import start_tensorflow
 
 def sweep(
     out: str | os.PathLike[str],
-    receivers: str | Iterable[str] = ("sequential", "tracking"),
+    receivers: str | Iterable[str] | None = None,
     speeds_kmh: float | Iterable[float] = (360,),
     snrs_db: float | Iterable[float] = (10, 20, 30),
     *,
@@ -35,10 +35,15 @@ def sweep(
     resource_blocks: int | None = None,
     subcarrier_spacing: float = 15e3,
     cyclic_prefix_length: int | None = None,
-    num_slots: int = 4,
+    num_slots: int | None = None,
     srs_slots: Iterable[int] | None = None,
-    num_bits_per_symbol: int = 2,
+    num_bits_per_symbol: int | None = None,
     code_rate: float | None = None,
+    mcs: int | None = None,
+    mcs_table: int | None = None,
+    dmrs_type: int | None = None,
+    dmrs_additional_position: int | None = None,
+    dmrs_cdm_groups: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
@@ -56,7 +61,8 @@ def sweep(
         The folder for ``results.csv``, ``results.png``, ``settings.json`` and ``counts.jsonl``.
         One that holds other settings or damaged results is refused and left as it is.
     receivers
-        Names, as for :class:`Link`.
+        Names, as for :class:`Link`; with ``mcs``, of ``"sionna_default"``, ``"sionna_best"``,
+        ``"pusch"`` and ``"ideal"``. ``None`` takes a usual few.
     speeds_kmh, snrs_db
         Every pair of them is a point. SNR is as for :class:`Link`.
     frames
@@ -64,20 +70,25 @@ def sweep(
     seed
         With the point and a frame's number, it decides the bits, the channel and the noise.
     channel, delay_spread, carrier_frequency, num_rx_ant, num_bits_per_symbol, code_rate
-        As for :class:`Link`; in seconds and Hz.
+        As for :class:`Link`; in seconds and Hz. ``None`` is 2 bits, and no code.
     num_users, num_layers
         As for :class:`Link`: up to 8 streams in all. The counts are over all of them.
     sinc_taps
         Sionna's sinc taps, in place of the paper's whole-sample delays.
     resource_blocks
         Of an NR carrier, with the widest SRS that fits. ``None`` is the paper's frame of 1024
-        subcarriers.
+        subcarriers, or 24 for a PUSCH.
     subcarrier_spacing
         15e3, 30e3, 60e3 or 120e3 Hz.
     cyclic_prefix_length
         In samples, for the paper's frame, where ``None`` is 39. An NR carrier has its own.
     num_slots, srs_slots
-        The slots of a frame, and those with SRS, counted from 0. ``None`` is the first two.
+        The slots of a frame, and those with SRS, counted from 0. ``None`` is four, and the
+        first two.
+    mcs, mcs_table
+        An MCS index makes each frame one standard PUSCH slot, with sinc taps. ``None`` is table 1.
+    dmrs_type, dmrs_additional_position, dmrs_cdm_groups
+        Of that slot; the last counts the CDM groups without data. ``None`` is 1, 1 and 2.
     workers
         Start this many Dask processes on this machine. A script must then call ``sweep`` under
         ``if __name__ == "__main__":``.

@@ -64,6 +64,9 @@ def test_a_released_detector_decides_at_least_as_well(reloaded, index, name):
     assert_close(np.load(STORED[index] / f"{name}.npz")["input_0"], frames.y[:1], 1e-3)
     now, then = (contents.outputs[0].ravel() for contents in reloaded["released"][index][name])
     bits = np.ravel(frames.bits[0])
+    if name == "PUSCHReceiver":
+        assert np.array_equal(now, bits)
+        return
     # One frame cannot judge the bits that were a toss-up, so those count only in the loss.
     was_decided = abs(then) > 0.5
     errors_now, errors_then = (
@@ -75,7 +78,7 @@ def test_a_released_detector_decides_at_least_as_well(reloaded, index, name):
 
 
 def test_the_models_of_each_format_are_there():
-    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 3]
+    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 4]
 
 
 def test_files_hold_json_and_weights_only(reloaded):

@@ -8,6 +8,8 @@ from layer_examples import inputs, make, seeded
 from support import complex_normal, to_numpy
 
 STEP = 1e-6
+#: Tracing the gradients of their loops takes minutes, so they are checked without a graph.
+OP_BY_OP = {"PUSCHReceiver"}
 
 
 def random_like(rng, x):
@@ -43,6 +45,8 @@ def measure(name, jit_compile):
     function = functools.partial(loss_and_gradients, layer)
     if jit_compile:
         function = tf.function(function, jit_compile=True, autograph=False)
+    elif name in OP_BY_OP:
+        layer._compile_eager_calls = False
     point = [x[:1] for x in inputs(name, "double")]
     values = [*point, *(weight.numpy() for weight in layer.trainable_weights)]
 

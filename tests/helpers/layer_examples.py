@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import keras
 import numpy as np
 import sionna.phy
 from sionna.phy.channel.tr38901 import TDL
+from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter
 from support import complex_normal, for_any_batch, pilot_symbols, small_grid, transmit
 
 import ddlayers as dd
@@ -34,6 +36,25 @@ def frames():
 
 
 @functools.cache
+def pusch_transmitter():
+    config = PUSCHConfig()
+    config.carrier.n_size_grid, config.dmrs.additional_position, config.tb.mcs_index = 4, 1, 5
+    return PUSCHTransmitter(config, return_bits=False)
+
+
+@functools.cache
+def pusch_slots():
+    """Through two paths that turn a little from symbol to symbol."""
+    transmitter, rng = pusch_transmitter(), np.random.default_rng(0)
+    payload = rng.integers(0, 2, (BATCH_SIZE, 1, int(transmitter._tb_size))).astype(np.float32)
+    gains = complex_normal(rng, 2, BATCH_SIZE, 1, NUM_ANTENNAS, 1, 1)
+    phases = np.add.outer(0.1 * np.arange(14), 0.2 * np.arange(48))
+    y = (gains[0] + gains[1] * np.exp(-1j * phases)) * np.asarray(transmitter(payload))
+    y += np.sqrt(NO) * complex_normal(rng, *y.shape)
+    return SimpleNamespace(bits=payload, y=y)
+
+
+@functools.cache
 def _examples() -> dict[str, Example]:
     rg, sent, no = small_grid(), frames(), np.full(BATCH_SIZE, NO)
     lags, received, details = (rg, -1, 4), {"y": sent.y, "no": no}, {"return_details": True}
@@ -52,6 +73,11 @@ def _examples() -> dict[str, Example]:
         "FDLSChannelEstimator": Example(lags, received),
         "ICIEqualizer": Example(lags, {"y": sent.y, **estimate(sent.h), "no": no}),
         "InverseDDTransform": Example((4,), {"x": sent.y.reshape(BATCH_SIZE, -1, 4, 16)}),
+        "PUSCHReceiver": Example(
+            (pusch_transmitter(),),
+            {"y": pusch_slots().y, "no": no},
+            {"return_tb_crc_status": True, "num_iterations": 2, **details},
+        ),
         "SRSResourceGridMapper": Example((rg,), {"x": sent.data}),
         "SequentialDetector": Example((*lags, DOPPLER, 2), received, details),
         "TrackingDetector": Example((*lags, DOPPLER, 2), received, details),

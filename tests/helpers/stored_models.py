@@ -130,6 +130,7 @@ MODELS = {
 }
 #: For each stored detector, the frames of which its input is the first.
 DETECTED = {
+    "PUSCHReceiver": layer_examples.pusch_slots,
     "SequentialDetector": layer_examples.frames,
     "TrackingDetector": layer_examples.frames,
     "tracker_with_code": lambda: _coded_frame()[1],

@@ -193,7 +193,7 @@ def test_a_misshapen_y_is_refused(name):
         "rank 4.*must have rank 5": y[:, 0],
         r"num_ofdm_symbols is 15, but must be 14.*y\[..., :14, :\]": y[..., [*range(14), 0], :],
         "num_ofdm_symbols is 13, but must be 14": y[..., :13, :],
-        "fft_size is 60, but must be 64.*guard carriers": y[..., :60],
+        f"fft_size is 40, but must be {y.shape[-1]}.*guard carriers": y[..., :40],
     }
     for message, wrong in faults.items():
         with pytest.raises(ValueError, match=message):

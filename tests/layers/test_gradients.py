@@ -5,15 +5,15 @@ import json
 import os
 
 import pytest
-from gradient_checks import measure
+from gradient_checks import OP_BY_OP, measure
 from layer_examples import LAYERS, layer
 from support import run_python
 
 UNDER_XLA = """
 import json
 from layer_examples import LAYERS
-from gradient_checks import measure
-print(json.dumps({name: measure(name, jit_compile=True) for name in LAYERS}))
+from gradient_checks import OP_BY_OP, measure
+print(json.dumps({name: measure(name, jit_compile=True) for name in {*LAYERS} - OP_BY_OP}))
 """
 
 
@@ -27,7 +27,7 @@ def all_under_xla():
 
 @pytest.fixture(
     scope="module",
-    params=[(name, mode) for mode in ("eager", "xla") for name in LAYERS],
+    params=[(name, "eager") for name in LAYERS] + [(n, "xla") for n in LAYERS if n not in OP_BY_OP],
     ids="-".join,
 )
 def measured(request):

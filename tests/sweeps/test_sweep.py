@@ -63,6 +63,35 @@ def test_users_and_layers_are_all_counted(tmp_path):
     assert load_sweep(tmp_path).settings.items() >= streams.items()
 
 
+def test_a_pusch_link_has_sionnas_receivers_beside_ours(tmp_path):
+    options = {"mcs": 10, "resource_blocks": 2, "dmrs_additional_position": 3, "num_rx_ant": 2}
+    names = ["sionna_default", "sionna_best", "pusch", "ideal"]
+    results = sweep(tmp_path, names, 500, 15, frames=8, progress=False, **options)
+    default, best, ours, ideal = results.rows
+    assert default["ber"] > best["ber"] > ours["ber"] == ideal["ber"] == 0
+    assert (ours["blocks"], results.settings["num_slots"]) == (8, None)
+    assert sweep(tmp_path, **load_sweep(tmp_path).settings) == results
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"num_slots": 2}, "num_slots=2 would be ignored, since mcs=14"),
+        ({"mcs": None, "dmrs_type": 2}, "dmrs_type=2 would be ignored"),
+        ({"receivers": "tracking"}, "'tracking' is not supported"),
+        ({"mcs": 0}, "Sionna cannot send mcs=0"),
+        ({"mcs": 28, "mcs_table": 2}, "Sionna cannot send mcs=28 of mcs_table=2"),
+        ({"num_users": 5, "dmrs_additional_position": 2}, "too few DMRS ports for 5 streams"),
+        ({"num_users": 4, "num_layers": 4}, "16 streams"),
+        ({"receivers": "sionna_best", "channel": "CDL-A"}, "CDL-A has no covariances"),
+    ],
+)
+def test_bad_pusch_settings_are_named_and_leave_no_record(tmp_path, change, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(tmp_path, **{"mcs": 14, "resource_blocks": 2} | change)
+    assert not (tmp_path / "settings.json").exists()
+
+
 def test_perfect_csi_is_near_rayleigh_theory(reference):
     row = reference[1].rows[0]
     assert row["ber_low"] < (1 - (0.5 / 1.5) ** 0.5) / 2 < row["ber_high"]

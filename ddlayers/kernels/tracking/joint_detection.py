@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from ..equalization import Equalized, Filter
+from ..equalization import Equalized, Filter, interferers
 from ..loops import repeat
 from ..numerics import abs2, ratio, scale
 from ..preconditioner import shifted
@@ -46,6 +46,8 @@ LEAST_CERTAINTY = 0.05
 LONGEST_STEP = 2.0
 #: The least variance of the other symbols in one's LLRs: in a fade they can be wrong together.
 NEIGHBOUR_VARIANCE = 0.5
+#: The least variance of a decoded symbol, which keeps its cavity from rounding error.
+SUREST_PRIOR = 1e-2
 #: The LLRs shrink where the residual, over this many subcarriers on either side, exceeds the
 #: noise by more than this share.
 MISFIT_REACH, MISFIT_SLACK = 4, 0.5
@@ -98,16 +100,20 @@ class JointDetector(NamedTuple):
             inputs = (state.fit.residual, disturbance, state.sent.mean, state.sites, data)
             return solve(channel, *inputs, EQUALIZER_STEPS[self.qam.num_bits])
 
-        def refit(state: Detection, decided: SoftSymbols) -> Detection:
+        def cancel(state: Detection, decided: SoftSymbols) -> Detection:
             mean = scale(data, decided.mean) + symbol.pilots
             sent = decided._replace(mean=mean, variance=data * decided.variance)
             residual = symbol.received - fitter.channel(state.fit.responses).apply(mean)
-            state = state._replace(fit=state.fit._replace(residual=residual), sent=sent)
+            return state._replace(fit=state.fit._replace(residual=residual), sent=sent)
+
+        def refit(state: Detection, decided: SoftSymbols) -> Detection:
+            state = cancel(state, decided)
             certainty = tf.maximum(state.certainty, 1 / LONGEST_STEP)
-            return state._replace(fit=fitter.step(state.fit, prior, axes, sent, noise, certainty))
+            fit = fitter.step(state.fit, prior, axes, state.sent, noise, certainty)
+            return state._replace(fit=fit)
 
         def iterate(_: tf.Tensor, state: Detection) -> Detection:
-            decided, sites, cavity = self._decide(*equalize(state), data)
+            decided, sites, cavity = self._decide(*equalize(state), symbol)
             return refit(state._replace(sites=sites, cavity=cavity), decided)
 
         if self.is_mixed:
@@ -115,6 +121,10 @@ class JointDetector(NamedTuple):
         zero, one = tf.zeros_like(symbol.pilots), tf.ones_like(data)
         sent = self._independent(symbol.pilots, one)
         state = Detection(fit, sent, Sites(zero, one), Equalized(zero, one))
+        if symbol.prior is not None:
+            mean, variance = self.qam.posterior_from_llr(symbol.prior)
+            sites = Sites(scale(data, mean), variance + SUREST_PRIOR)
+            state = cancel(state._replace(sites=sites), self._independent(mean, data * variance))
         state = repeat(iterate, state, self.num_rounds)
         if self.decoder is None:
             return state
@@ -132,13 +142,16 @@ class JointDetector(NamedTuple):
         return state._replace(cavity=equalize(state)[0].cavity)
 
     def calibrated_precision(
-        self, detection: Detection, data: tf.Tensor, noise: tf.Tensor
+        self, detection: Detection, symbol: Symbol, noise: tf.Tensor
     ) -> tf.Tensor:
         """The precision for the LLRs, which allows for a run of subcarriers wrong together."""
         fit, precision = detection.fit, detection.cavity.precision
         weights = 1 / self._noise(fit, noise)
-        ones = tf.ones_like(precision)
-        doubts = (ones / NEIGHBOUR_VARIANCE, data, NEIGHBOUR_VARIANCE * ones)
+        variance = neighbours = NEIGHBOUR_VARIANCE * tf.ones_like(precision)
+        if symbol.prior is not None:
+            variance *= self.qam.posterior_from_llr(symbol.prior)[1] + SUREST_PRIOR
+            neighbours = interferers(variance)
+        doubts = (1 / variance, symbol.data, neighbours)
         bound = Filter.of(self.fitter.channel(fit.responses), weights, *doubts).precision
         precision = tf.minimum(precision, bound)
         misfit = tf.reduce_mean(weights[..., None] * abs2(fit.residual), 1)
@@ -157,11 +170,11 @@ class JointDetector(NamedTuple):
         return SoftSymbols(mean, variance, covariance)
 
     def _decide(
-        self, solution: Solution, information: tf.Tensor | None, data: tf.Tensor
+        self, solution: Solution, information: tf.Tensor | None, symbol: Symbol
     ) -> tuple[SoftSymbols, Sites, Equalized]:
         """The symbols' posterior, the sites that match it, and the cavities behind both."""
-        cavity = solution.cavity
-        mean, variance = self.qam.posterior(*cavity)
+        cavity, data = solution.cavity, symbol.data
+        mean, variance = self.qam.posterior(*cavity, symbol.prior)
         if information is None:
             sites = solution.sites.match(cavity, mean, variance, LEAST_PRECISION)
             return SoftSymbols(mean, variance), sites, cavity

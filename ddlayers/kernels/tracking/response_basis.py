@@ -33,9 +33,12 @@ def _leading_functions(rows: np.ndarray) -> np.ndarray:
 
 
 class ResponseBasis:
-    """Coefficients are real, ``[batch, term, part, antenna, component]``."""
+    """Coefficients are real, ``[batch, term, part, antenna, component]``.
 
-    def __init__(self, occupied: np.ndarray, num_taps: int) -> None:
+    The first tap is ``first_tap`` samples after the start of the FFT's window.
+    """
+
+    def __init__(self, occupied: np.ndarray, num_taps: int, first_tap: int = 0) -> None:
         self.occupied, self.num_taps = occupied, num_taps
         frequencies = np.fft.fftfreq(len(occupied))
         low, high = frequencies[occupied].min(), frequencies[occupied].max()
@@ -48,7 +51,8 @@ class ResponseBasis:
         self.rank, self._num_even = len(even) + len(odd), len(even)
         self._functions = np.zeros((self.rank, len(occupied)))
         self._functions[:, band] = np.concatenate([even, odd])
-        self._ramp = occupied * np.exp(-1j * np.pi * (frequencies - centre) * (num_taps - 1))
+        middle_tap = first_tap + (num_taps - 1) / 2
+        self._ramp = occupied * np.exp(-2j * np.pi * (frequencies - centre) * middle_tap)
 
         exact = np.hstack([parts[0] @ even.T, parts[1] @ odd.T]) / band.sum()
         # Sionna's time-domain channel cuts a path's sinc off, which bends the band's edges.

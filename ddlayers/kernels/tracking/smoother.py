@@ -29,6 +29,8 @@ from .tracker import Tracker
 
 #: Rounds of filtering and detection. Each takes about as long as the tracker.
 NUM_ROUNDS = 2
+#: Rounds of detection for each symbol, where a decoder's priors follow and do the rest.
+ROUNDS_WITH_PRIORS = 3
 #: The tracker's results that the smoother reads.
 NEEDED = ("measurement", "rejected", "unexpected", "angle", "angle_error", "moves", "noise")
 _RENEWED = ("symbols", "precision", "terms", "error", "measurement")
@@ -48,7 +50,9 @@ class Smoother:
         tracked: Results,
         elapsed: np.ndarray,
         given_noise: tf.Tensor | None,
+        symbol_at: Callable[[tf.Tensor], Symbol],
     ) -> None:
+        self.symbol_at = symbol_at
         self.tracker, self.axes, self.tracked = tracker, profile.axes, tracked
         self.elapsed, self.count = elapsed, len(elapsed)
         # The estimates are running means, so those of a later symbol are centred on this one.
@@ -60,14 +64,18 @@ class Smoother:
         )
         self.power = tracker.power(profile, noise[:, 0])
 
-    def smooth(self, symbol_at: Callable[[tf.Tensor], Symbol]) -> Results:
+    @property
+    def first_results(self) -> Results:
+        """Those of the tracker's results that a round renews."""
+        return {name: self.tracked[name] for name in _RENEWED if name in self.tracked}
+
+    def smooth(self) -> Results:
         """The tracker's results, renewed."""
+        return self.tracked | repeat(lambda _, x: self.renew(x), self.first_results, NUM_ROUNDS)
 
-        def improve(_: tf.Tensor, results: Results) -> Results:
-            return self._detect_all(symbol_at, self._from_later(results["measurement"]), results)
-
-        renewed = {name: self.tracked[name] for name in _RENEWED if name in self.tracked}
-        return self.tracked | repeat(improve, renewed, NUM_ROUNDS)
+    def renew(self, results: Results, priors: tf.Tensor | None = None) -> Results:
+        """One round. ``priors`` holds each symbol's ``Symbol.prior``."""
+        return self._detect_all(self._from_later(results["measurement"]), results, priors)
 
     def _readout(self, index: tf.Tensor, direction: float) -> tf.Tensor:
         angle, moves = _at((self.angle, self.moves), index)
@@ -89,18 +97,18 @@ class Smoother:
         start = self.tracker.stationary(self.power)
         return scan_symbols(step, start, self.count, {"belief": start})[1]["belief"]
 
-    def _detect_all(
-        self, symbol_at: Callable[[tf.Tensor], Symbol], from_later: Belief, like: Results
-    ) -> Results:
+    def _detect_all(self, from_later: Belief, like: Results, priors: tf.Tensor | None) -> Results:
         """Going forward, so that each prior has the newest measurements of the earlier symbols."""
         tracker, fitter, axes = self.tracker, self.tracker.fitter, self.axes
+        detector = tracker.detector
+        if priors is not None:
+            detector = detector._replace(num_rounds=ROUNDS_WITH_PRIORS)
 
         def step(index: tf.Tensor, belief: Belief) -> tuple[Belief, Results]:
-            symbol, readout, noise = (
-                symbol_at(index),
-                self._readout(index, 1),
-                _at(self.noise, index),
-            )
+            symbol = self.symbol_at(index)
+            if priors is not None:
+                symbol = symbol._replace(prior=_at(priors, index))
+            readout, noise = self._readout(index, 1), _at(self.noise, index)
             unexpected, rejected = _at([self.tracked[n] for n in ("unexpected", "rejected")], index)
             belief = reopen(self._advance(belief, index), self.power, unexpected)
             joined = belief.join(_at(from_later, self.count - 1 - index).reversed(), self.power)
@@ -108,7 +116,7 @@ class Smoother:
             responses = fitter.responses(prior.mean, axes)
             residual = symbol.received - fitter.channel(responses).apply(symbol.pilots)
             start = fitter.start(prior, responses, residual)
-            detection = tracker.detector.detect(symbol, start, prior, axes, noise)
+            detection = detector.detect(symbol, start, prior, axes, noise)
             results = tracker.report(symbol, detection, rejected, prior, axes, noise)
             return results["measurement"].update(belief, readout, axes), results
 

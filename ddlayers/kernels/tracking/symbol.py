@@ -22,6 +22,8 @@ class Symbol(NamedTuple):
     resolves_slope: tf.Tensor
     #: ``[batch * stream]``: the share of the channel's dimensions that the pilots alone can see.
     pilot_coverage: tf.Tensor
+    #: ``[batch * stream, subcarrier * bit]``: LLRs of the data that a decoder has found, if any.
+    prior: tf.Tensor | None = None
 
     @property
     def coverage(self) -> tf.Tensor:

@@ -155,7 +155,7 @@ class Tracker:
         known = (symbol.resolves_slope, symbol.coverage)
         return {
             "symbols": detection.cavity.symbols,
-            "precision": self.detector.calibrated_precision(detection, symbol.data, noise),
+            "precision": self.detector.calibrated_precision(detection, symbol, noise),
             "terms": rotate(tf.cast(fit.coefficients(prior), axes.dtype), axes, back=True),
             "error": fit.error,
             "measurement": Measurement.of(fit, prior, axes, information, *known),

@@ -1,0 +1,126 @@
+"""PUSCHReceiver on standard slots: the tables of docs/pusch.md."""
+
+import csv
+import math
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sionna.phy
+from sionna.phy import SPEED_OF_LIGHT
+
+from ddlayers.sim.channels import Fading
+from ddlayers.sim.pusch_link import Cell, PUSCHLink
+
+from .report import header, row, run
+
+REQUIREMENTS = Path(__file__).parents[2] / "shared" / "pusch" / "ts38104.csv"
+BATCH = 32
+
+
+def _link(speed_kmh: float, dmrs_symbols: int, **changes: Any) -> tuple[Cell, Fading]:
+    cell = Cell(14, dmrs_additional_position=dmrs_symbols - 1)
+    fading = Fading("TDL-C", 300e-9, 4.9e9, speed_kmh, 2)
+    cell_changes = {name: changes.pop(name) for name in Cell._fields if name in changes}
+    return cell._replace(**cell_changes), fading._replace(**changes)
+
+
+SHORT: dict[str, Any] = {"subcarrier_spacing": 30e3, "delay_spread": 100e-9}
+TWO_USERS: dict[str, Any] = {"num_users": 2, "num_rx_ant": 4}
+#: Each link, and an SNR near the ideal link's.
+USUAL = {
+    "500 km/h, 4 DMRS": (_link(500, 4), 6),
+    "360 km/h, 2 DMRS": (_link(360, 2), 6),
+    "120 km/h, 2 DMRS, MCS 3": (_link(120, 2, mcs=3), -3),
+    "500 km/h, data between 2 DMRS": (_link(500, 2, mcs=20, dmrs_cdm_groups=1, **SHORT), 12),
+    "250 km/h, 2 DMRS, 4 blocks": (_link(250, 2, resource_blocks=4), 7),
+    "two users, 500 km/h, 4 DMRS": (_link(500, 4, **TWO_USERS), 4),
+    "two slow users": (
+        _link(200, 2, channel="TDL-B", carrier_frequency=2.14e9, **TWO_USERS, **SHORT),
+        5,
+    ),
+    "four streams, 360 km/h": (_link(360, 4, num_users=2, num_layers=2, num_rx_ant=8), 1),
+}
+NARROW: dict[str, Any] = {"resource_blocks": 12}
+OTHERS = {
+    "0 km/h, 1 DMRS, TDL-A, 30 ns": (_link(0, 1, channel="TDL-A", delay_spread=30e-9, **NARROW), 8),
+    "250 km/h, 1 DMRS": (_link(250, 1, **NARROW), 7),
+    "500 km/h, 2 DMRS, TDL-E": (_link(500, 2, channel="TDL-E", **NARROW), 5),
+    "360 km/h, 3 DMRS of type 2, 256-QAM": (
+        _link(360, 3, mcs=21, mcs_table=2, dmrs_type=2, **SHORT, **NARROW),
+        20,
+    ),
+    "360 km/h, 3 DMRS, CDL-B": (_link(360, 3, channel="CDL-B", **NARROW), 8),
+    "500 km/h, 3 DMRS, MCS 3": (_link(500, 3, mcs=3, **NARROW), -3),
+    "1000 km/h, 4 DMRS": (_link(1000, 4, **NARROW), 6),
+}
+
+
+def block_error_rate(link: PUSCHLink, name: str, snr_db: float, options: Namespace) -> float:
+    """On the same bits, channels and noise at every SNR."""
+    sionna.phy.config.seed = options.seed
+    batches = (link.transmit(BATCH, snr_db) for _ in range(-(-options.frames // BATCH)))
+    return float(np.mean([np.any(link.receive(s, name) != s.bits, -1) for s in batches]))
+
+
+def needed_snr(
+    link: PUSCHLink, name: str, start: float, step: float, options: Namespace, bler: float = 0.1
+) -> float:
+    """Where the BLER crosses ``bler``, or infinity if eight steps upward do not get there."""
+
+    def excess(snr_db: float) -> float:
+        # The offset keeps a point without errors on the logarithmic scale.
+        return math.log((block_error_rate(link, name, snr_db, options) + 0.02) / (bler + 0.02))
+
+    last = excess(start)
+    step = step if last > 0 else -step
+    for snr_db in start + step * np.arange(1, 9):
+        now = excess(snr_db)
+        if (now > 0) != (last > 0):
+            return snr_db - step * now / (now - last)
+        last = now
+    return math.copysign(math.inf, step)
+
+
+def _gaps(links: dict[str, Any], options: Namespace) -> None:
+    header("link", "ideal link, dB", "PUSCHReceiver, dB above it")
+    for name, (settings, start) in links.items():
+        link = PUSCHLink("pusch", *settings)
+        ideal = needed_snr(link, "ideal", start, 0.75, options)
+        row(name, f"{ideal:.1f}", f"{needed_snr(link, 'pusch', ideal, 1, options) - ideal:.1f}")
+
+
+def usual(options: Namespace) -> None:
+    """The SNR for 10% BLER"""
+    _gaps(USUAL, options)
+
+
+def others(options: Namespace) -> None:
+    """The same on links that had no part in tuning"""
+    _gaps(OTHERS, options)
+
+
+def standard(options: Namespace) -> None:
+    """The links of TS 38.104 section 8.2.1, with no retransmission; a quarter of the slots"""
+    if not REQUIREMENTS.exists():
+        print("Skipped: ../shared/pusch/ts38104.csv is absent.")
+        return
+    columns = ("khz", "prbs", "layers", "antennas", "channel", "mcs", "snr_db")
+    header(*columns, "BLER there", "margin at 30%, dB")
+    fewer = Namespace(frames=options.frames // 4, seed=options.seed)
+    for entry in csv.DictReader(REQUIREMENTS.read_text().splitlines()):
+        khz, blocks, layers, antennas = (int(entry[name]) for name in columns[:4])
+        profile, doppler = entry["channel"].removeprefix("TDL").split("-")
+        speed_kmh = 3.6 * float(doppler) * SPEED_OF_LIGHT / 4e9
+        fading = Fading(f"TDL-{profile}", float(profile[1:]) * 1e-9, 4e9, speed_kmh, antennas)
+        link = PUSCHLink("pusch", Cell(int(entry["mcs"]), 1, blocks, khz * 1e3, 1, layers), fading)
+        # The standard's SNR is that of all layers together.
+        required = float(entry["snr_db"]) - 10 * math.log10(layers)
+        there = block_error_rate(link, "pusch", required, fewer)
+        margin = required - needed_snr(link, "pusch", required - 2.5 * layers**0.5, 1.5, fewer, 0.3)
+        row(*(entry[name] for name in columns), f"{there:.2f}", f"{margin:.1f}")
+
+
+if __name__ == "__main__":
+    run(__doc__, [usual, others, standard], frames=128)

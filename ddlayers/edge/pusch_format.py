@@ -1,0 +1,83 @@
+"""What a receiver knows of a PUSCH: its grid and its transport blocks, and the lags to fit."""
+
+import dataclasses
+from typing import Any
+
+from sionna.phy.nr import PUSCHTransmitter
+from sionna.phy.ofdm import ResourceGrid
+
+from .. import private_names
+from .frame import Frame
+from .grid_configs import grid_from_config, grid_to_config
+from .sounding import Sounding
+
+#: Sionna's ``l_min`` for every channel: room for the tails of sinc taps.
+USUAL_FIRST_LAG = -6
+
+
+@dataclasses.dataclass(frozen=True)
+class PUSCHFormat:
+    """Read from a transmitter's own values: its configs may have changed since it was made."""
+
+    rg: ResourceGrid
+    tb_size: int
+    target_coderate: float
+    num_bits_per_symbol: int
+    #: For each user, to seed the scrambling.
+    n_rnti: list[int]
+    n_id: list[int]
+
+    @classmethod
+    def of(cls, transmitter: Any) -> "PUSCHFormat":
+        """From Sionna's ``PUSCHTransmitter``. A stored receiver passes the format itself."""
+        if isinstance(transmitter, cls):
+            return transmitter
+        if not isinstance(transmitter, PUSCHTransmitter):
+            raise TypeError(
+                f"pusch_transmitter is a {type(transmitter).__name__}. Pass the link's "
+                "sionna.phy.nr.PUSCHTransmitter, which is made from its PUSCHConfig."
+            )
+
+        def read(name: str) -> Any:
+            return private_names.read(transmitter, name)
+
+        return cls(
+            transmitter.resource_grid,
+            int(read("tb_size")),
+            float(read("target_coderate")),
+            int(read("num_bits_per_symbol")),
+            *([int(value) for value in read(name)] for name in ("n_rnti", "n_id")),
+        )
+
+    def to_config(self) -> dict[str, Any]:
+        """Plain JSON."""
+        return vars(self) | {"rg": grid_to_config(self.rg)}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "PUSCHFormat":
+        """The inverse of :meth:`to_config`."""
+        return cls(**config | {"rg": grid_from_config(config["rg"])})
+
+
+def fitted_lags(frame: Frame, l_min: int, l_max: int | None) -> tuple[int, int]:
+    """The lags to fit: up to the prefix's end, or as many of those as the DMRS resolve.
+
+    The early lags hold only the tails of sinc taps, so they go first.
+    """
+    first, last = l_min, int(frame.prefixes.min()) + 1 if l_max is None else l_max
+    while last > first and not Sounding(frame, first, last).resolves_streams():
+        excess = max((last - first) // 16, 1)
+        if first < -1:
+            first = min(first + excess, -1)
+        elif l_max is None and last > 1:
+            last -= excess
+        elif first < 0:
+            first = 0
+        else:
+            break
+    if l_max is None and not Sounding(frame, first, last).resolves_streams():
+        raise ValueError(
+            f"The DMRS cannot tell the {frame.num_streams} layers apart at any delay. Give each "
+            "user ports of their own, in dmrs.dmrs_port_set."
+        )
+    return first, last

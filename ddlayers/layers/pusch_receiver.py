@@ -1,0 +1,215 @@
+"""A receiver for the standard 5G uplink, in the place of Sionna's."""
+
+import math
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.nr import PUSCHTransmitter
+from sionna.phy.ofdm import ResourceGrid
+
+from .. import checks
+from ..edge import arguments, inputs
+from ..edge.base import Layer, register
+from ..edge.frame import Frame
+from ..edge.frame_tracking import FrameTracking
+from ..edge.layout import demodulate
+from ..edge.pusch_format import USUAL_FIRST_LAG, PUSCHFormat, fitted_lags
+from ..edge.transport_block import Decoded, TransportBlockDecoder
+from ..kernels.loops import Results, repeat
+from ..kernels.numerics import abs2
+from ..kernels.qam import SquareQAM
+
+#: The tracker's ``num_iterations``, on its walk outward from the DMRS.
+TRACKER_ITERATIONS = 4
+#: Steps of belief propagation in a round, and the least in all rounds together: Sionna's number.
+DECODER_STEPS, LEAST_DECODER_STEPS = 10, 20
+#: Sionna's arguments that have no place here, and why.
+_REFUSED = {
+    "channel_estimator": "estimates the channel together with the data",
+    "mimo_detector": "detects the streams together with their channel and their ICI",
+    "tb_decoder": "decodes within its own loop, whose rounds num_iterations sets",
+    "stream_management": "detects every user, from the antennas of all receivers",
+}
+
+
+@register
+class PUSCHReceiver(Layer):
+    """Takes the place of ``sionna.phy.nr.PUSCHReceiver``, and copes with high Doppler.
+
+    It tracks each layer's channel outward from the DMRS, as :class:`TrackingDetector` does. Then
+    two steps take turns: every symbol's channel and data are estimated anew from the whole slot,
+    and the LDPC decoder goes on. Its soft output is the prior of the next round, and a code block
+    that passes its CRC serves as pilots.
+
+    Parameters
+    ----------
+    pusch_transmitter
+        The link's ``PUSCHTransmitter``, with up to 8 layers over all users.
+    return_tb_crc_status
+        Also return whether each transport block's CRC holds.
+    input_domain
+        ``"freq"`` or ``"time"``.
+    l_min
+        The channel's first lag, as for Sionna's ``OFDMDemodulator``. ``"time"`` needs it. For
+        ``"freq"`` it is that of your demodulator, if you have one; ``None`` is Sionna's usual -6.
+    l_max
+        The last lag. ``None`` is the end of the cyclic prefix, or as far as the DMRS resolve.
+    max_doppler
+        In Hz, of the fastest user. ``None`` estimates it for each layer and slot.
+    num_iterations
+        Rounds of estimation and decoding. Time grows with it.
+    return_details
+        Also return a dictionary of intermediate results.
+    precision
+        ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
+
+    Input
+    -----
+    y : [batch, num_rx, num_rx_ant, num_ofdm_symbols, num_subcarriers], complex
+        For ``"time"``, ``[batch, num_rx, num_rx_ant, samples]``; those after the last symbol are
+        ignored. All receivers' antennas are combined.
+    no : scalar, the leading axes of [batch, num_rx, num_rx_ant], or ``None``
+        Noise variance. ``None`` estimates it.
+
+    Output
+    ------
+    b_hat : [batch, num_tx, tb_size], real
+        The decoded bits; NaN for a slot whose input is not finite.
+    tb_crc_status : [batch, num_tx], bool, with ``return_tb_crc_status``
+        True where the CRC holds.
+    details : dict, with ``return_details``
+        - ``llr``: ``[batch, num_tx, num_coded_bits]``, the decoder's last input, in the order of
+          Sionna's ``TBDecoder``. With more than one round, the code has helped to make them.
+        - ``h`` and ``err_var``: ``[batch, num_rx, num_rx_ant, num_tx, num_layers,
+          num_ofdm_symbols, num_subcarriers]``, each symbol's mean response, precoding included.
+        - ``user_snr_db``: ``[batch, num_tx]``, the power of all of a user's layers in this slot
+          over the noise, averaged over the antennas.
+        - ``user_max_doppler`` and ``user_max_doppler_std``: ``[batch, num_tx]``, in Hz.
+        - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated.
+    """
+
+    _compile_eager_calls = True
+    #: A stored model finds its outputs by their position, so new details go at the end.
+    _details = (
+        *("llr", "h", "err_var", "user_snr_db"),
+        *("user_max_doppler", "user_max_doppler_std", "no"),
+    )
+
+    def __init__(
+        self,
+        pusch_transmitter: PUSCHTransmitter,
+        *,
+        return_tb_crc_status: bool = False,
+        input_domain: str = "freq",
+        l_min: int | None = None,
+        l_max: int | None = None,
+        max_doppler: float | None = None,
+        num_iterations: int = 4,
+        return_details: bool = False,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        for name, reason in _REFUSED.items():
+            if kwargs.pop(name, None) is not None:
+                raise TypeError(
+                    f"{name} cannot be used, since this PUSCHReceiver {reason}. Leave it out, or "
+                    "use sionna.phy.nr.PUSCHReceiver."
+                )
+        super().__init__(precision, **kwargs)
+        self._format = pusch = PUSCHFormat.of(pusch_transmitter)
+        self._frame = frame = Frame(pusch.rg)
+        self.return_tb_crc_status = checks.flag("return_tb_crc_status", return_tb_crc_status)
+        self.return_details = checks.flag("return_details", return_details)
+        self.input_domain = checks.choice("input_domain", input_domain, ("freq", "time"))
+        if l_min is None and input_domain == "time":
+            raise ValueError(
+                'l_min=None, but input_domain="time" needs it to find the symbols. Pass the '
+                "channel's l_min, as from Sionna's time_lag_discrete_time_channel."
+            )
+        self.l_min = USUAL_FIRST_LAG if l_min is None else arguments.first_lag(l_min)
+        self.l_max = l_max if l_max is None else arguments.lags(self.l_min, l_max)[1]
+        if max_doppler is not None:
+            max_doppler = arguments.tracked_doppler(max_doppler, frame.subcarrier_spacing)
+        self.max_doppler = max_doppler
+        self.num_iterations = arguments.iterations("num_iterations", num_iterations)
+        self._qam = SquareQAM(arguments.bits_per_symbol(pusch.num_bits_per_symbol))
+        self._tracking = FrameTracking(
+            frame,
+            fitted_lags(frame, self.l_min, self.l_max),
+            max_doppler,
+            self._qam,
+            TRACKER_ITERATIONS,
+            None,
+            ("terms", "error") if self.return_details else (),
+            self.l_min,
+        )
+        self._decoder = TransportBlockDecoder(pusch, frame, self.precision)
+
+    @property
+    def resource_grid(self) -> ResourceGrid:
+        """The transmitter's."""
+        return self._format.rg
+
+    def call(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
+        return self._run(y, no)
+
+    def _check(self, y: Any, no: Any) -> None:
+        frame = self._frame
+        if self.input_domain == "freq":
+            if len(inputs.static_shape("y", y)) == 4:
+                raise ValueError(
+                    f"y has shape {list(y.shape)}, of rank 4, but must have rank 5. For samples, "
+                    'make the receiver with input_domain="time" and l_min.'
+                )
+            frame.check_received(y, no, frame.num_symbols)
+        else:
+            frame.check_samples(y, no)
+        frame.warn_of_few_antennas(y)
+
+    def _compute(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
+        if self.input_domain == "time":
+            y = demodulate(y, self._frame, self.l_min)
+        state, smoother = self._tracking.whole(y, no)
+        decoder = self._decoder
+        num_steps = max(DECODER_STEPS, math.ceil(LEAST_DECODER_STEPS / self.num_iterations))
+
+        def improve(_: tf.Tensor, last: tuple[Results, Decoded]) -> tuple[Results, Decoded]:
+            results = smoother.renew(last[0], decoder.priors(last[1]))
+            return results, decoder.decode(self._llr(results), last[1], num_steps)
+
+        start = (smoother.first_results, decoder.start(state.level[:, 0]))
+        results, decoded = repeat(improve, start, self.num_iterations)
+        llr = decoder.in_sent_order(self._llr(results))
+        bits, passed = decoder.transport_blocks(decoded)
+        # The decoder would turn NaN into plausible bits.
+        is_finite = tf.reduce_all(tf.math.is_finite(llr), -1)
+        outputs = [tf.where(is_finite[..., None], bits, tf.constant(np.nan, bits.dtype))]
+        if self.return_tb_crc_status:
+            outputs.append(passed & is_finite)
+        if self.return_details:
+            found = {"llr": llr, **self._estimates(smoother.tracked | results, state.level, y)}
+            # Keras would sort the keys of a plain dictionary.
+            outputs.append(OrderedDict((name, found[name]) for name in self._details))
+        return tuple(outputs) if len(outputs) > 1 else outputs[0]
+
+    def _llr(self, results: Results) -> tf.Tensor:
+        return self._qam.llr(results["symbols"], results["precision"])
+
+    def _estimates(self, results: Results, level: tf.Tensor, y: tf.Tensor) -> Results:
+        found = self._tracking.estimates(results, level, y)
+        found["h"], found["err_var"] = self._tracking.mean_responses(results, level, y)
+        power = tf.reduce_mean(tf.reduce_sum(abs2(found["h"]), 4), [4, 5])
+        tiny = np.finfo(self.rdtype.as_numpy_dtype).tiny
+        snr = tf.reduce_mean(power / (found["no"][..., None] + tiny), [1, 2])
+        return found | {"user_snr_db": 10 / np.log(10) * tf.math.log(snr + tiny)}
+
+    def _encode(self, name: str) -> Any:
+        return self._format.to_config() if name == "pusch_transmitter" else super()._encode(name)
+
+    @classmethod
+    def _decode(cls, name: str, value: Any) -> Any:
+        if name == "pusch_transmitter":
+            return PUSCHFormat.from_config(value)
+        return super()._decode(name, value)

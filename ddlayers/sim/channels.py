@@ -1,0 +1,70 @@
+"""The channels that a link can choose from."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import SPEED_OF_LIGHT
+from sionna.phy.channel import AWGN
+from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
+
+from .. import checks
+from ..edge import arguments
+from ..edge.frame import Frame
+from ..kernels.streams import by_stream, sum_streams
+from ..layers.doubly_selective_channel import DoublySelectiveChannel
+
+#: Lags kept on either side of the delays for the tails of sinc taps, as Sionna does.
+SINC_MARGIN = 6
+
+
+def doppler_from_speed(speed_kmh: float, carrier_frequency: float = 4.9e9) -> float:
+    """The highest Doppler in Hz, for a speed in km/h and a carrier in Hz."""
+    speed = checks.number("speed_kmh", speed_kmh, unit="km/h") / 3.6
+    return speed * arguments.carrier(carrier_frequency) / SPEED_OF_LIGHT
+
+
+class Fading(NamedTuple):
+    """What every user's signal goes through, each with a draw of their own."""
+
+    #: Such as ``"TDL-C"``.
+    channel: str
+    delay_spread: float
+    carrier_frequency: float
+    speed_kmh: float
+    num_rx_ant: int
+
+    def model(self, num_layers: int, precision: str) -> TDL | CDL:
+        """Sionna's, for one user. CDL has omnidirectional antennas in a row."""
+        (kind, profile), frequency = self.channel.split("-"), self.carrier_frequency
+        sizes = (num_layers, checks.integer("num_rx_ant", self.num_rx_ant, 1, 1024))
+        first = (profile, arguments.delay_spread(self.delay_spread), frequency)
+        common = {"min_speed": self.speed_kmh / 3.6, "precision": precision}
+        if kind == "TDL":
+            return TDL(*first, num_tx_ant=sizes[0], num_rx_ant=sizes[1], **common)
+        element = ("single", "V", "omni", frequency)
+        sender, array = (AntennaArray(1, n, *element, precision=precision) for n in sizes)
+        return CDL(*first, sender, array, "uplink", **common)
+
+    def longest_delay(self, model: TDL | CDL, frame: Frame) -> float:
+        """In samples."""
+        longest = float(np.max(model.delays)) * frame.sample_rate
+        if longest >= frame.fft_size:
+            raise ValueError(
+                f"delay_spread={self.delay_spread:g} makes {self.channel}'s last path "
+                f"{longest:.0f} samples late, more than a symbol of {frame.fft_size}. Pass it in "
+                "seconds, such as 300e-9."
+            )
+        return longest
+
+
+def propagate(
+    channel: DoublySelectiveChannel, sent: tf.Tensor, no: tf.Tensor, frame: Frame
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """All users' samples to those received, with noise, and to the true block taps."""
+    num_users, num_layers = frame.stream_shape
+    # As examples of their own, the users get independent draws of the one model.
+    received, h = channel(tf.reshape(sent, [-1, 1, num_layers, frame.num_samples]))
+    received = sum_streams(received, num_users)
+    noisy = tf.ensure_shape(AWGN(precision=channel.precision)(received, no), received.shape)
+    return noisy, tf.transpose(by_stream(h[:, :, :, 0], num_users), [0, 2, 3, 1, 4, 5, 6, 7])

@@ -1,0 +1,182 @@
+"""Standard PUSCH slots from Sionna's transmitter, for our receiver, Sionna's and an ideal one."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import nr, ofdm
+from sionna.phy.channel import ApplyOFDMChannel
+from sionna.phy.mimo import StreamManagement
+
+from ..edge.conversions import blocks_to_ofdm_channel
+from ..edge.frame import Frame
+from ..edge.layout import demodulate
+from ..layers.doubly_selective_channel import DoublySelectiveChannel
+from ..layers.pusch_receiver import PUSCHReceiver
+from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate
+
+PRECISION = "single"
+#: Slots at a time for Sionna's LMMSE interpolator, which takes much memory.
+INTERPOLATED_SLOTS = 8
+
+
+class Cell(NamedTuple):
+    """Users who share a whole slot, each on DMRS ports of their own."""
+
+    mcs: int
+    mcs_table: int = 1
+    resource_blocks: int = 24
+    subcarrier_spacing: float = 15e3
+    num_users: int = 1
+    num_layers: int = 1
+    dmrs_type: int = 1
+    dmrs_additional_position: int = 1
+    dmrs_cdm_groups: int = 2
+
+    def _ports(self) -> tuple[list[int], int]:
+        """For the streams in turn, and the length of the DMRS, which doubles if it must."""
+        count, groups = self.num_users * self.num_layers, self.dmrs_cdm_groups
+        if count <= groups and self.num_layers == 1:
+            return list(range(0, 2 * count, 2)), 1
+        if count > 4 * groups or (count > 2 * groups and self.dmrs_additional_position > 1):
+            raise ValueError(
+                f"dmrs_cdm_groups={groups} with dmrs_additional_position="
+                f"{self.dmrs_additional_position} has too few DMRS ports for {count} streams. A "
+                "group has two, or four with an additional position of 0 or 1."
+            )
+        later = 2 * (1 + self.dmrs_type)
+        return [*range(2 * groups), *range(later, later + 2 * groups)], 1 + (count > 2 * groups)
+
+    def configs(self) -> list[nr.PUSCHConfig]:
+        """Sionna's, for each user."""
+        (ports, length), layers = self._ports(), self.num_layers
+        configs = [nr.PUSCHConfig() for _ in range(self.num_users)]
+        for user, config in enumerate(configs):
+            config.carrier.subcarrier_spacing = round(self.subcarrier_spacing / 1e3)
+            config.carrier.n_size_grid, config.n_rnti = self.resource_blocks, user + 1
+            config.num_antenna_ports = config.num_layers = layers
+            config.tb.mcs_table, config.tb.mcs_index = self.mcs_table, self.mcs
+            dmrs = config.dmrs
+            dmrs.config_type, dmrs.length = self.dmrs_type, length
+            dmrs.additional_position = self.dmrs_additional_position
+            dmrs.num_cdm_groups_without_data = self.dmrs_cdm_groups
+            dmrs.dmrs_port_set = ports[user * layers : (user + 1) * layers]
+        return configs
+
+    def transmitter(self) -> nr.PUSCHTransmitter:
+        """A new one: Sionna's CRC blocks cannot be shared between two graphs."""
+        # Its own error must not pass for one of Sionna's.
+        self._ports()
+        try:
+            return nr.PUSCHTransmitter(self.configs(), precision=PRECISION)
+        except (AssertionError, ValueError, tf.errors.InvalidArgumentError) as error:
+            reason = str(getattr(error, "message", error)).splitlines()[0]
+            raise ValueError(
+                f"Sionna cannot send mcs={self.mcs} of mcs_table={self.mcs_table}: {reason} Its "
+                "LDPC code needs a rate of at least 1/5. Choose another index."
+            ) from None
+
+
+class Slots(NamedTuple):
+    """A batch, with a transport block for each user."""
+
+    bits: tf.Tensor
+    y: tf.Tensor
+    no: tf.Tensor
+    #: For the ideal link: each symbol's mean channel, and what would arrive through it.
+    h: tf.Tensor
+    y_without_ici: tf.Tensor
+
+
+class PUSCHLink:
+    """SNR is one layer's mean power on a subcarrier over the noise there, at each antenna."""
+
+    def __init__(self, receiver: str, cell: Cell, fading: Fading) -> None:
+        self.cell, self.fading, self._transmitter = cell, fading, cell.transmitter()
+        self.rg = self._transmitter.resource_grid
+        self._frame = frame = Frame(self.rg)
+        model = fading.model(cell.num_layers, PRECISION)
+        longest, prefix = fading.longest_delay(model, frame), int(frame.prefixes.min())
+        # The prefix is short on a narrow band. The paths always stay, and their tails if they fit.
+        self.l_min = -int(np.clip((prefix - math.floor(longest)) // 2, 0, SINC_MARGIN))
+        last = math.ceil(longest)
+        self.l_max = int(np.clip(prefix + self.l_min, last, last + SINC_MARGIN))
+        self._channel = DoublySelectiveChannel(
+            model, self.rg, self.l_min, self.l_max, return_channel=True, precision=PRECISION
+        )
+        self._modulator = ofdm.OFDMModulator(prefix, precision=PRECISION)
+        self._receiver = functools.cache(self._make_receiver)
+        self._receiver(receiver)
+
+    def transmit(self, batch_size: int, snr_db: float) -> Slots:
+        """Draw slots from ``sionna.phy.config``'s generator. The draws do not depend on the SNR."""
+        (x, bits), no = self._transmitter(batch_size), tf.constant(10 ** (-snr_db / 10), tf.float32)
+        sent = self._modulator(x)
+        received, taps = propagate(self._channel, sent, no, self._frame)
+        h = blocks_to_ofdm_channel(taps, self.rg, self.l_min)
+        y_without_ici = ApplyOFDMChannel(precision=PRECISION)(x, h, no)
+        return Slots(bits, demodulate(received, self._frame, self.l_min), no, h, y_without_ici)
+
+    def receive(self, slots: Slots, receiver: str) -> tf.Tensor:
+        """The bits that a receiver decides on."""
+        return tf.debugging.check_numerics(self._receiver(receiver)(slots), "The receiver's bits")
+
+    def _outcome(self, slots: Slots, receiver: str) -> tuple[tf.Tensor, None]:
+        return self.receive(slots, receiver), None
+
+    def _make_receiver(self, name: str) -> Callable[[Slots], tf.Tensor]:
+        if name == "pusch":
+            ours = PUSCHReceiver(self._transmitter, l_min=self.l_min, precision=PRECISION)
+            return lambda slots: ours(slots.y, slots.no)
+        if name == "ideal":
+            ideal = self._sionnas("perfect")
+            return lambda slots: ideal(slots.y_without_ici, slots.no, slots.h)
+        if name == "sionna_default":
+            default = nr.PUSCHReceiver(self.cell.transmitter(), precision=PRECISION)
+            default = tf.function(default, jit_compile=True)
+            return lambda slots: default(slots.y, slots.no)
+        return self._sionnas_best()
+
+    def _sionnas(self, estimator: Any) -> Callable[..., tf.Tensor]:
+        """With exact LLRs, where Sionna's default takes the max-log ones."""
+        transmitter, streams = self.cell.transmitter(), self._frame.stream_shape
+        management = StreamManagement(np.ones([1, streams[0]], bool), streams[1])
+        num_bits = int(self.cell.configs()[0].tb.num_bits_per_symbol)
+        settings = ("lmmse", "bit", "app", self.rg, management, "qam", num_bits)
+        detector = ofdm.LinearDetector(*settings, precision=PRECISION)
+        receiver = nr.PUSCHReceiver(transmitter, estimator, detector, precision=PRECISION)
+        return tf.function(receiver, jit_compile=estimator == "perfect")
+
+    def _sionnas_best(self) -> Callable[[Slots], tf.Tensor]:
+        """LMMSE interpolation, told the channel's true covariances and the power of the ICI."""
+        rg, fading, dmrs = self.rg, self.fading, self.cell.configs()[0].dmrs
+        kind, profile = fading.channel.split("-")
+        if kind != "TDL":
+            raise ValueError(
+                f"channel={fading.channel} has no covariances in Sionna, and sionna_best needs "
+                "them. Use a TDL, or leave that receiver out."
+            )
+        motion = (fading.speed_kmh / 3.6, fading.carrier_frequency, rg.ofdm_symbol_duration)
+        band = (rg.subcarrier_spacing, rg.fft_size, fading.delay_spread)
+        interpolator = ofdm.LMMSEInterpolator(
+            rg.pilot_pattern,
+            ofdm.tdl_time_cov_mat(profile, *motion, rg.num_ofdm_symbols, precision=PRECISION),
+            ofdm.tdl_freq_cov_mat(profile, *band, precision=PRECISION),
+            order="f-t",
+        )
+        layout = (dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data)
+        best = self._sionnas(
+            nr.PUSCHLSChannelEstimator(rg, *layout, interpolator=interpolator, precision=PRECISION)
+        )
+        doppler = doppler_from_speed(fading.speed_kmh, fading.carrier_frequency)
+        ici = self._frame.num_streams * (np.pi * doppler / rg.subcarrier_spacing) ** 2 / 6
+
+        def receive(slots: Slots) -> tf.Tensor:
+            starts = range(0, len(slots.y), INTERPOLATED_SLOTS)
+            parts = [best(slots.y[i : i + INTERPOLATED_SLOTS], slots.no + ici) for i in starts]
+            return tf.concat(parts, 0)
+
+        return receive

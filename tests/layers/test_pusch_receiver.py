@@ -1,0 +1,145 @@
+"""``PUSCHReceiver`` behind Sionna's own transmitter."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from layer_examples import layer, pusch_slots, pusch_transmitter
+from pusch_configs import random_configs
+from sionna.phy import nr
+from sionna.phy.channel import OFDMChannel, RayleighBlockFading
+from sionna.phy.ofdm import OFDMDemodulator
+from sionna.phy.utils import sim_ber
+from support import assert_close, complex_normal, in_graph
+
+import ddlayers as dd
+from ddlayers.edge.frame import Frame
+from ddlayers.edge.layout import demodulate
+from ddlayers.edge.pusch_format import PUSCHFormat
+from ddlayers.edge.transport_block import SURE, TransportBlockDecoder
+from ddlayers.sim.channels import Fading
+from ddlayers.sim.pusch_link import Cell, PUSCHLink
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_random_config_decodes_at_high_snr(seed):
+    configs, domain = random_configs(seed), ("freq", "time")[seed % 2]
+    transmitter = nr.PUSCHTransmitter(configs, output_domain=domain)
+    x, bits = transmitter(2)
+    ports, rng = x.shape[1] * x.shape[2], np.random.default_rng(seed)
+    h = complex_normal(rng, 2, 1, 2 * ports, *x.shape[1:3])
+    y = np.einsum("bratp,btp...->bra...", h, x)
+    options = {"input_domain": domain, "l_min": 0, "num_iterations": 1}
+    receiver = dd.PUSCHReceiver(transmitter, return_tb_crc_status=True, **options)
+    decoded, passed = in_graph(receiver, y + 0.01 * complex_normal(rng, *y.shape))
+    assert np.array_equal(decoded, bits)
+    assert passed.all()
+
+
+def test_each_code_block_that_passes_its_crc_becomes_pilots():
+    # Two users with two layers, in code blocks of unequal length.
+    transmitter = Cell(20, 1, 13, num_users=2, num_layers=2).transmitter()
+    encoder, frame = transmitter._tb_encoder, Frame(transmitter.resource_grid)
+    assert len(set(encoder.cw_lengths)) > 1
+    decoder = TransportBlockDecoder(PUSCHFormat.of(transmitter), frame, "single")
+    x, bits = transmitter(1)
+    qam, on_grid = dd.PUSCHReceiver(transmitter)._qam, np.fft.ifftshift(x, -1).reshape(4, 14, -1)
+    llr = qam.llr(tf.constant(on_grid, tf.complex64), tf.fill(on_grid.shape, 100.0)).numpy()
+    assert np.array_equal(decoder.in_sent_order(llr) > 0, encoder(bits))
+
+    llr[2:, 10:] = 0
+    decoded = decoder.decode(llr, decoder.start(tf.zeros(1)), 3)
+    assert np.reshape(decoded.passed, [2, -1]).tolist() == [[1, 1, 1], [1, 1, 0]]
+    blocks, passed = decoder.transport_blocks(decoded)
+    assert np.array_equal(blocks[:, 0], bits[:, 0]) and passed.numpy().tolist() == [[True, False]]
+    priors = decoder.in_sent_order(decoder.priors(decoded))
+    assert np.array_equal(priors[:, 0], SURE * (2 * encoder(bits)[:, 0] - 1))
+    later = decoder.decode(0 * llr, decoded, 1)
+    assert np.array_equal(later.passed, decoded.passed)
+
+
+def test_two_users_at_500_km_h_do_as_well_as_the_ideal_link():
+    cell = Cell(14, 1, 6, num_users=2, dmrs_additional_position=3)
+    link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, 500, 4))
+    slots, receiver = (
+        link.transmit(24, 4.5),
+        dd.PUSCHReceiver(cell.transmitter(), l_min=link.l_min, return_details=True),
+    )
+    bits, details = receiver(slots.y)
+    ours, ideal = (np.any(b != slots.bits, -1).sum() for b in (bits, link.receive(slots, "ideal")))
+    assert ours <= ideal < 12
+    error = np.mean(abs(details["h"] - slots.h) ** 2)
+    assert error < 0.1 * slots.no
+    assert error == pytest.approx(np.mean(details["err_var"]), rel=0.7)
+    snr_db = 10 * np.log10(np.mean(abs(slots.h) ** 2, (1, 2, 4, 5, 6)) / slots.no)
+    np.testing.assert_allclose(details["user_snr_db"], snr_db, atol=1)
+    assert np.median(details["user_max_doppler"]) == pytest.approx(2270, rel=0.1)
+
+
+def test_its_llrs_suit_sionnas_decoder():
+    bits, passed, details = layer("PUSCHReceiver")(pusch_slots().y, 0.01)
+    assert np.array_equal(bits, pusch_slots().bits) and np.all(passed)
+    config = pusch_transmitter()._pusch_configs
+    decoder = nr.TBDecoder(nr.PUSCHTransmitter(config)._tb_encoder)
+    assert np.array_equal(decoder(details["llr"])[0], bits)
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_silence_or_noise_alone_fails_the_crc(level):
+    y = level * complex_normal(np.random.default_rng(0), *pusch_slots().y.shape)
+    assert not np.any(layer("PUSCHReceiver")(y, 0.01)[1])
+
+
+@pytest.mark.parametrize("graph_mode", [None, "graph", "xla"])
+def test_it_works_in_sim_ber(graph_mode):
+    transmitter = nr.PUSCHTransmitter(pusch_transmitter()._pusch_configs)
+    channel = OFDMChannel(RayleighBlockFading(1, 2, 1, 1), transmitter.resource_grid, True)
+
+    def link(batch_size, ebno_db):
+        (x, bits), no = transmitter(batch_size), 10 ** (-ebno_db / 10)
+        return bits, layer("PUSCHReceiver")(channel(x, no), no)[0]
+
+    _, bler = sim_ber(link, [-10.0, 10.0], 3, 1, graph_mode=graph_mode, verbose=False)
+    assert bler.numpy().tolist() == [1, 0]
+
+
+def test_samples_are_demodulated_as_sionna_does():
+    rg = pusch_transmitter().resource_grid
+    samples = tf.constant(complex_normal(np.random.default_rng(0), 2, 1, 2, 735), tf.complex64)
+    expected = OFDMDemodulator(rg.fft_size, -3, rg.cyclic_prefix_length)(samples)
+    assert_close(demodulate(samples, Frame(rg), -3), expected, 1e-5)
+
+
+def receiver(**options):
+    return dd.PUSCHReceiver(pusch_transmitter(), **options)
+
+
+def on_one_port():
+    return dd.PUSCHReceiver(nr.PUSCHTransmitter([nr.PUSCHConfig(), nr.PUSCHConfig()]))
+
+
+MISTAKES = {
+    "channel_estimator cannot be used": lambda: receiver(channel_estimator="perfect"),
+    "mimo_detector cannot be used": lambda: receiver(mimo_detector=object()),
+    "tb_decoder cannot be used": lambda: receiver(tb_decoder=object()),
+    "stream_management cannot be used": lambda: receiver(stream_management=object()),
+    "pusch_transmitter is a PUSCHConfig": lambda: dd.PUSCHReceiver(nr.PUSCHConfig()),
+    "input_domain='frequency'": lambda: receiver(input_domain="frequency"),
+    "l_min=None.*needs it": lambda: receiver(input_domain="time"),
+    "l_max=40 span": lambda: receiver(l_max=40),
+    "cannot tell the 2 layers apart.*dmrs_port_set": on_one_port,
+    'For samples.*input_domain="time"': lambda: receiver()(np.ones((1, 1, 2, 735), complex)),
+    "700 samples, but the slot has 728": lambda: receiver(input_domain="time", l_min=0)(
+        np.ones((1, 1, 2, 700), complex)
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:DMRS port")
+@pytest.mark.parametrize("message", MISTAKES)
+def test_a_mistake_is_named(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        MISTAKES[message]()
+
+
+def test_sionnas_arguments_may_be_given_as_none():
+    assert receiver(channel_estimator=None).resource_grid is pusch_transmitter().resource_grid
