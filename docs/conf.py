@@ -9,6 +9,12 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+# For the notebooks' kernels, which spend most of their time compiling.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
+)
 HERE = Path(__file__).parent
 
 project = "ddlayers"

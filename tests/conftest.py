@@ -13,7 +13,10 @@ os.environ.setdefault(
 
 import pytest
 import sionna.phy
+import tensorflow as tf
 
+# Optimising a graph that runs once costs more than it saves. Tests in other processes keep it.
+tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 # Lets the support modules' asserts explain themselves.
 pytest.register_assert_rewrite("support")
 

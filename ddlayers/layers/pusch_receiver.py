@@ -134,7 +134,7 @@ class PUSCHReceiver(Layer):
             max_doppler = arguments.tracked_doppler(max_doppler, frame.subcarrier_spacing)
         self.max_doppler = max_doppler
         self.num_iterations = arguments.iterations("num_iterations", num_iterations)
-        self._qam = SquareQAM(arguments.bits_per_symbol(pusch.num_bits_per_symbol))
+        self._qam = SquareQAM(pusch.num_bits_per_symbol)
         self._tracking = FrameTracking(
             frame,
             fitted_lags(frame, self.l_min, self.l_max),

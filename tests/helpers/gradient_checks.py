@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 import tensorflow as tf
-from layer_examples import inputs, make, seeded
+from layer_examples import LAYERS, inputs, make, seeded
 from support import complex_normal, to_numpy
 
 STEP = 1e-6
-#: Tracing the gradients of their loops takes minutes, so they are checked without a graph.
-OP_BY_OP = {"PUSCHReceiver"}
+#: Tracing the gradient of a smoother takes minutes, so ``measure_op_by_op`` checks those.
+TRACED = [name for name in LAYERS if name != "PUSCHReceiver"]
 
 
 def random_like(rng, x):
@@ -45,8 +45,6 @@ def measure(name, jit_compile):
     function = functools.partial(loss_and_gradients, layer)
     if jit_compile:
         function = tf.function(function, jit_compile=True, autograph=False)
-    elif name in OP_BY_OP:
-        layer._compile_eager_calls = False
     point = [x[:1] for x in inputs(name, "double")]
     values = [*point, *(weight.numpy() for weight in layer.trainable_weights)]
 
@@ -69,3 +67,16 @@ def measure(name, jit_compile):
         _, gradients = evaluate([*faint, *values[len(point) :]])
         results["finite"].append(all(np.isfinite(gradient).all() for gradient in gradients))
     return results
+
+
+def measure_op_by_op(layer, y):
+    """One slope by the tape and by differences, with no graph. The step is short of any kink."""
+    layer._compile_eager_calls, step = False, 1e-8
+    direction = random_like(np.random.default_rng(1), y)
+    points = tf.constant(np.concatenate([y + sign * step * direction for sign in (0, 1, -1)]))
+    with tf.GradientTape() as tape:
+        tape.watch(points)
+        outputs = layer(points)
+        losses = [loss_of([x[i : i + 1] for x in tf.nest.flatten(outputs)]) for i in range(3)]
+    slope = np.vdot(tape.gradient(losses[0], points)[0], direction).real
+    return slope, float(losses[1] - losses[2]) / (2 * step)

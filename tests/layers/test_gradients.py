@@ -4,16 +4,20 @@ import functools
 import json
 import os
 
+import cell
+import numpy as np
 import pytest
-from gradient_checks import OP_BY_OP, measure
-from layer_examples import LAYERS, layer
-from support import run_python
+from gradient_checks import TRACED, measure, measure_op_by_op
+from layer_examples import layer
+from sionna.phy import nr
+from support import complex_normal, kronecker_grid, run_python
+
+import ddlayers as dd
 
 UNDER_XLA = """
 import json
-from layer_examples import LAYERS
-from gradient_checks import OP_BY_OP, measure
-print(json.dumps({name: measure(name, jit_compile=True) for name in {*LAYERS} - OP_BY_OP}))
+from gradient_checks import TRACED, measure
+print(json.dumps({name: measure(name, jit_compile=True) for name in TRACED}))
 """
 
 
@@ -27,7 +31,7 @@ def all_under_xla():
 
 @pytest.fixture(
     scope="module",
-    params=[(name, "eager") for name in LAYERS] + [(n, "xla") for n in LAYERS if n not in OP_BY_OP],
+    params=[(name, mode) for mode in ("eager", "xla") for name in TRACED],
     ids="-".join,
 )
 def measured(request):
@@ -48,3 +52,22 @@ def test_gradients_are_finite_without_noise_or_signal(measured):
 def test_the_predictors_weights_can_be_trained(name):
     names = [weight.name for weight in layer(name).trainable_weights]
     assert names == ["doppler_grid", "log_regularization"]
+
+
+def test_the_gradient_through_the_smoother_of_two_users():
+    rg = kronecker_grid(16, [1], 3, num_tx=2)
+    options = {"causal": False, "num_iterations": 1, "precision": "double"}
+    detector = dd.TrackingDetector(rg, 0, 1, None, 2, **options)
+    slope, difference = measure_op_by_op(detector, cell.transmit(rg, 2, 0.1, 300.0).y)
+    assert slope == pytest.approx(difference, rel=1e-4)
+
+
+def test_the_gradient_of_the_pusch_receivers_details():
+    config = nr.PUSCHConfig(mapping_type="B", symbol_allocation=[0, 3])
+    config.carrier.n_size_grid = 1
+    transmitter = nr.PUSCHTransmitter(config)
+    x = transmitter(1)[0].numpy()
+    options = {"num_iterations": 2, "return_details": True, "precision": "double"}
+    y = x + 0.05 * complex_normal(np.random.default_rng(0), *x.shape)
+    slope, difference = measure_op_by_op(dd.PUSCHReceiver(transmitter, **options), y)
+    assert slope == pytest.approx(difference, rel=1e-4)

@@ -7,6 +7,7 @@ from layer_examples import layer, pusch_slots, pusch_transmitter
 from pusch_configs import random_configs
 from sionna.phy import nr
 from sionna.phy.channel import OFDMChannel, RayleighBlockFading
+from sionna.phy.mapping import BinarySource
 from sionna.phy.ofdm import OFDMDemodulator
 from sionna.phy.utils import sim_ber
 from support import assert_close, complex_normal, in_graph
@@ -16,11 +17,12 @@ from ddlayers.edge.frame import Frame
 from ddlayers.edge.layout import demodulate
 from ddlayers.edge.pusch_format import PUSCHFormat
 from ddlayers.edge.transport_block import SURE, TransportBlockDecoder
+from ddlayers.kernels.qam import SquareQAM
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_random_config_decodes_at_high_snr(seed):
     configs, domain = random_configs(seed), ("freq", "time")[seed % 2]
     transmitter = nr.PUSCHTransmitter(configs, output_domain=domain)
@@ -35,17 +37,32 @@ def test_a_random_config_decodes_at_high_snr(seed):
     assert passed.all()
 
 
+def clean_llrs(transmitter, frame):
+    """On the kernels' grid, for one slot; and its bits."""
+    bits = BinarySource()([1, frame.stream_shape[0], transmitter._tb_size])
+    layers = transmitter._layer_mapper(transmitter._mapper(transmitter._tb_encoder(bits)))
+    grid = np.fft.ifftshift(transmitter._resource_grid_mapper(layers)[0], -1)
+    grid = tf.constant(grid.reshape(frame.num_streams, frame.num_symbols, -1))
+    qam = SquareQAM(int(transmitter._num_bits_per_symbol))
+    return qam.llr(grid, tf.fill(grid.shape, 1e4)).numpy(), bits
+
+
+@pytest.mark.parametrize("seed", range(3, 11))
+def test_a_random_config_is_taken_and_its_bits_are_found_on_the_grid(seed):
+    transmitter = nr.PUSCHTransmitter(random_configs(seed))
+    receiver = dd.PUSCHReceiver(transmitter)
+    decoder, (llr, bits) = receiver._decoder, clean_llrs(transmitter, receiver._frame)
+    decoded, passed = decoder.transport_blocks(decoder.decode(llr, decoder.start(tf.zeros(1)), 8))
+    assert np.array_equal(decoded, bits) and np.all(passed)
+
+
 def test_each_code_block_that_passes_its_crc_becomes_pilots():
     # Two users with two layers, in code blocks of unequal length.
-    transmitter = Cell(20, 1, 13, num_users=2, num_layers=2).transmitter()
+    transmitter = Cell(20, 1, 17, 15e3, 2, 2, dmrs_type=2, dmrs_additional_position=0).transmitter()
     encoder, frame = transmitter._tb_encoder, Frame(transmitter.resource_grid)
     assert len(set(encoder.cw_lengths)) > 1
     decoder = TransportBlockDecoder(PUSCHFormat.of(transmitter), frame, "single")
-    x, bits = transmitter(1)
-    qam, on_grid = dd.PUSCHReceiver(transmitter)._qam, np.fft.ifftshift(x, -1).reshape(4, 14, -1)
-    llr = qam.llr(tf.constant(on_grid, tf.complex64), tf.fill(on_grid.shape, 100.0)).numpy()
-    assert np.array_equal(decoder.in_sent_order(llr) > 0, encoder(bits))
-
+    llr, bits = clean_llrs(transmitter, frame)
     llr[2:, 10:] = 0
     decoded = decoder.decode(llr, decoder.start(tf.zeros(1)), 3)
     assert np.reshape(decoded.passed, [2, -1]).tolist() == [[1, 1, 1], [1, 1, 0]]

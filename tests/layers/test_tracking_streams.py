@@ -112,19 +112,3 @@ def test_later_symbols_improve_earlier_ones_only_if_not_causal():
         changes[causal] = abs(whole - cut)[..., :9, :, :].max()
     assert changes[True] < 1e-4 < 1e-2 < changes[False]
     assert errors[False] < 0.7 * errors[True]
-
-
-def test_the_gradient_through_the_smoother_of_two_users_equals_finite_differences():
-    rg = kronecker_grid(16, [1], 3, num_tx=2)
-    y = cell.transmit(rg, 2, 0.1, 300.0).y
-    options = {"causal": False, "num_iterations": 1, "precision": "double"}
-    detector, rng = dd.TrackingDetector(rg, 0, 1, None, 2, **options), np.random.default_rng(0)
-    direction, weights = complex_normal(rng, *y.shape), rng.normal(size=(2, 1, 64))
-    points = tf.constant(np.concatenate([y + step * direction for step in (0, 1e-8, -1e-8)]))
-    # Op by op, this takes a tenth of the time that tracing the loops' gradients would.
-    detector._compile_eager_calls = False
-    with tf.GradientTape() as tape:
-        tape.watch(points)
-        losses = tf.reduce_sum(weights * detector(points), [1, 2, 3])
-    slope = np.vdot(tape.gradient(losses, points)[0], direction).real
-    assert slope == pytest.approx(float(losses[1] - losses[2]) / 2e-8, rel=1e-4)

@@ -30,7 +30,7 @@ from .symbol import Symbol
 #: Estimates and their precision to the mean and variance of each symbol, through a code.
 Decoder = Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 #: Conjugate-gradient steps a round, by bits a symbol: denser points need the ICI further down.
-EQUALIZER_STEPS = {2: 2, 4: 2, 6: 4, 8: 7}
+EQUALIZER_STEPS = {2: 2, 4: 2, 6: 4, 8: 7, 10: 10}
 #: Rounds an iteration, for all but one stream of 4-QAM: their decisions pull the channel less.
 HARD_ROUNDS = 1.5
 #: One stream's least site precision over its cavity's, which keeps a doubtful symbol from running
