@@ -1,6 +1,7 @@
 """What a receiver knows of a PUSCH: its grid and its transport blocks, and the lags to fit."""
 
 import dataclasses
+import math
 from typing import Any
 
 from sionna.phy.nr import PUSCHTransmitter
@@ -13,6 +14,8 @@ from .sounding import Sounding
 
 #: Sionna's ``l_min`` for every channel: room for the tails of sinc taps.
 USUAL_FIRST_LAG = -6
+#: The taps that the DMRS could resolve, over those that are fitted. Near 1, none shows the noise.
+OVERSAMPLING = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,13 +62,17 @@ class PUSCHFormat:
         return cls(**config | {"rg": grid_from_config(config["rg"])})
 
 
+def _resolves(frame: Frame, num_taps: int) -> bool:
+    return Sounding(frame, 0, num_taps - 1).resolves_streams()
+
+
 def fitted_lags(frame: Frame, l_min: int, l_max: int | None) -> tuple[int, int]:
     """The lags to fit: up to the prefix's end, or as many of those as the DMRS resolve.
 
     The early lags hold only the tails of sinc taps, so they go first.
     """
     first, last = l_min, int(frame.prefixes.min()) + 1 if l_max is None else l_max
-    while last > first and not Sounding(frame, first, last).resolves_streams():
+    while last > first and not _resolves(frame, math.ceil(OVERSAMPLING * (last - first + 1))):
         excess = max((last - first) // 16, 1)
         if first < -1:
             first = min(first + excess, -1)
@@ -75,7 +82,7 @@ def fitted_lags(frame: Frame, l_min: int, l_max: int | None) -> tuple[int, int]:
             first = 0
         else:
             break
-    if l_max is None and not Sounding(frame, first, last).resolves_streams():
+    if l_max is None and not _resolves(frame, last - first + 1):
         raise ValueError(
             f"The DMRS cannot tell the {frame.num_streams} layers apart at any delay. Give each "
             "user ports of their own, in dmrs.dmrs_port_set."

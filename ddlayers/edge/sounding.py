@@ -104,6 +104,15 @@ class Sounding:
             )
         return None
 
+    def _is_outnumbered(self, pilots: np.ndarray) -> bool:
+        """Pilots in clusters see some taps so weakly that only a count shows them to be too few."""
+        used = pilots.any(0)
+        spans = np.array([np.ptp(self._frame.frequencies[own]) + 1 for own in used])
+        unknowns = (used @ used.T).sum(1) * self.num_taps * spans / self._frame.fft_size
+        # A symbol that repeats another's mix of the streams tells nothing new.
+        equations = np.linalg.matrix_rank(pilots.transpose(2, 0, 1), 1e-4 * abs(pilots).max())
+        return bool(np.any(unknowns > used @ equations))
+
     def _overlap_in(self, pilots: np.ndarray) -> str | None:
         if (pilots != 0).sum(1).max() <= 1:
             return None
@@ -118,7 +127,7 @@ class Sounding:
                 for a, row in zip(whiteners, grams, strict=True)
             ]
         )
-        if np.linalg.eigvalsh(joint)[0] > LEAST_SEPARATION:
+        if np.linalg.eigvalsh(joint)[0] > LEAST_SEPARATION and not self._is_outnumbered(pilots):
             return None
         return (
             f"{self._lags}, and at such delays the pilots cannot separate the {len(grams)} streams "

@@ -3,6 +3,7 @@
 import tracemalloc
 import warnings
 
+import cell
 import keras
 import numpy as np
 import pytest
@@ -83,6 +84,14 @@ def test_cyclic_shifts_must_be_further_apart_than_the_delays(name):
     ESTIMATORS[name](rg, 0, 7)
     with pytest.raises(ValueError, match="l_max=8 span 9 taps.*cannot separate the 2 streams"):
         ESTIMATORS[name](rg, 0, 8)
+
+
+def test_a_cover_code_on_pairs_of_subcarriers_resolves_as_many_taps_as_there_are_pairs():
+    mask = np.tile(np.arange(24) % 6 < 2, (3, 1)) & (np.arange(3) == 1)[:, None]
+    rg = cell.patterned(mask, [1, (-1) ** np.arange(24)])
+    ESTIMATORS["tracking"](rg, 0, 3)
+    with pytest.raises(ValueError, match="8 taps.*cannot separate the 2 streams"):
+        ESTIMATORS["tracking"](rg, 0, 7)
 
 
 def test_fewer_antennas_than_streams_get_a_warning():

@@ -22,7 +22,8 @@ from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
 
-@pytest.mark.parametrize("seed", range(3))
+# Seeds 7 and 8 have two ports in one CDM group of type 2, on two resource blocks. 9 has 1024-QAM.
+@pytest.mark.parametrize("seed", [7, 8, 9])
 def test_a_random_config_decodes_at_high_snr(seed):
     configs, domain = random_configs(seed), ("freq", "time")[seed % 2]
     transmitter = nr.PUSCHTransmitter(configs, output_domain=domain)
@@ -47,7 +48,7 @@ def clean_llrs(transmitter, frame):
     return qam.llr(grid, tf.fill(grid.shape, 1e4)).numpy(), bits
 
 
-@pytest.mark.parametrize("seed", range(3, 11))
+@pytest.mark.parametrize("seed", range(7))
 def test_a_random_config_is_taken_and_its_bits_are_found_on_the_grid(seed):
     transmitter = nr.PUSCHTransmitter(random_configs(seed))
     receiver = dd.PUSCHReceiver(transmitter)
