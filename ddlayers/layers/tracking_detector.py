@@ -49,10 +49,11 @@ class TrackingDetector(Detector):
     num_bits_per_symbol
         2, 4, 6 or 8: Sionna's 4- to 256-QAM.
     causal
-        ``False`` lets later symbols improve earlier ones. It takes about three times as long, and
+        ``False`` lets later symbols improve earlier ones. It takes two to three times as long, and
         gives up streaming.
     num_iterations
-        Rounds of detection and channel update for each symbol. Time grows in step with it.
+        Rounds of detection and channel update for each symbol; half as many again with several
+        streams or beyond 4-QAM. Time grows in step with it.
     encoder
         The link's ``LDPC5GEncoder``, if whole codewords fill each OFDM symbol. Decoded bits then
         serve as the virtual pilots. The output is still the input for your own decoder.
