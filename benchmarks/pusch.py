@@ -97,7 +97,7 @@ def usual(options: Namespace) -> None:
 
 
 def others(options: Namespace) -> None:
-    """The same on links that had no part in tuning"""
+    """The same on other profiles, patterns and speeds"""
     _gaps(OTHERS, options)
 
 

@@ -15,7 +15,7 @@ import pytest
 import sionna.phy
 import tensorflow as tf
 
-# Optimising a graph that runs once costs more than it saves. Tests in other processes keep it.
+# Optimising a graph that runs once costs more than it saves. test_among_sionna.py keeps it on.
 tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 # Lets the support modules' asserts explain themselves.
 pytest.register_assert_rewrite("support")

@@ -36,6 +36,13 @@ from ddlayers.kernels.qam import SquareQAM
 DOUBLE = {"precision": "double"}
 
 
+@pytest.fixture(autouse=True)
+def graphs_are_optimised_as_a_users_are():
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
+    yield
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+
+
 @pytest.mark.parametrize("bits", [2, 4, 6, 8])
 def test_square_qam_equals_sionnas_demapper(bits):
     rng, square = np.random.default_rng(bits), SquareQAM(bits)
