@@ -106,7 +106,7 @@ class Sounding:
 
     def _is_outnumbered(self, pilots: np.ndarray) -> bool:
         """Pilots in clusters see some taps so weakly that only a count shows them to be too few."""
-        used = pilots.any(0)
+        used = np.asarray(pilots.any(0))
         spans = np.array([np.ptp(self._frame.frequencies[own]) + 1 for own in used])
         unknowns = (used @ used.T).sum(1) * self.num_taps * spans / self._frame.fft_size
         # A symbol that repeats another's mix of the streams tells nothing new.
