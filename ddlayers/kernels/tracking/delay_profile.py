@@ -32,6 +32,8 @@ HALF_TRUST = 10
 ALIKE_POWERS = 0.1
 #: How much an axis that is in many rotations takes less of each: steadier, but slower to align.
 ROTATION_DAMPING = 8
+#: The most radians in one step. Much further, and the axes could not be kept orthogonal.
+LARGEST_TURN = 1.0
 #: An antenna's noise, over its power, at which its say in the profile halves.
 HALF_SAY_NOISE = 0.05
 
@@ -60,7 +62,11 @@ def _jacobi_rotation(covariance: tf.Tensor, power: tf.Tensor) -> tf.Tensor:
     angles = covariance * gap / (gap**2 + 4 * covariance**2 + alike)
     load = tf.reduce_sum(angles**2, -1)
     angles *= tf.math.rsqrt(1 + ROTATION_DAMPING * (load[:, None] + load[..., None]))
-    return tf.eye(power.shape[-1], dtype=power.dtype) + angles + angles @ angles / 2
+    square = angles @ angles
+    # Hundreds of small angles can add up along one direction. This bounds that one's fourth power.
+    largest = tf.reduce_sum(square**2, [1, 2], keepdims=True) / 2
+    share = tf.maximum(largest / LARGEST_TURN**4, 1) ** -0.25
+    return tf.eye(power.shape[-1], dtype=power.dtype) + share * angles + share**2 * square / 2
 
 
 class DelayProfile(NamedTuple):

@@ -78,6 +78,22 @@ def test_profile_finds_the_eigenvalues_of_paths_between_samples():
     np.testing.assert_allclose(np.sort(profile.power[0]), expected, rtol=0.02, atol=1e-4)
 
 
+def test_hundreds_of_axes_stay_orthogonal():
+    basis, rng, one = (
+        ResponseBasis(np.ones(3300, bool), 292),
+        np.random.default_rng(0),
+        tf.ones([4]),
+    )
+    drawn = rng.normal(size=(4, 2, 4, 24)) @ basis.paths[rng.integers(12, 180, 24)] / 7
+    drawn = (drawn + 0.005 * rng.normal(size=drawn.shape)) @ basis.first_axes
+    seen = (tf.constant(drawn, tf.float32), tf.fill([4, 4], 5e-5), tf.fill([4, 4], 0.25), one)
+    profile = DelayProfile.empty(one, basis.first_axes).add(*seen)
+    for _ in range(16):
+        profile = profile.align(basis.paths, 0 * one)
+    axes = profile.axes.numpy()
+    assert abs(axes.swapaxes(1, 2) @ axes - np.eye(basis.rank)).max() < 1e-2
+
+
 def test_preconditioner_inverts_a_first_order_process():
     k = np.arange(16)
     step = 0.8 * np.exp(0.4j)
