@@ -17,13 +17,19 @@ from .report import header, row, run
 
 REQUIREMENTS = Path(__file__).parents[2] / "shared" / "pusch" / "ts38104.csv"
 BATCH = 32
+#: Where a floor is looked for, in dB above the SNR for 10% BLER.
+FLOOR_DB = 10
+#: Sionna's best receiver is slow, so it runs only up to this speed, where it has a chance.
+SIONNAS_SPEED_KMH = 200
 
 
-def _link(speed_kmh: float, dmrs_symbols: int, **changes: Any) -> tuple[Cell, Fading]:
+def _link(
+    speed_kmh: float, dmrs_symbols: int, offsets: Any = 0.0, **changes: Any
+) -> tuple[Cell, Fading, Any]:
     cell = Cell(14, dmrs_additional_position=dmrs_symbols - 1)
     fading = Fading("TDL-C", 300e-9, 4.9e9, speed_kmh, 2)
     cell_changes = {name: changes.pop(name) for name in Cell._fields if name in changes}
-    return cell._replace(**cell_changes), fading._replace(**changes)
+    return cell._replace(**cell_changes), fading._replace(**changes), offsets
 
 
 SHORT: dict[str, Any] = {"subcarrier_spacing": 30e3, "delay_spread": 100e-9}
@@ -41,6 +47,11 @@ USUAL = {
         5,
     ),
     "four streams, 360 km/h": (_link(360, 4, num_users=2, num_layers=2, num_rx_ant=8), 1),
+}
+OFFSETS = {
+    "line of sight": (_link(30, 3, 3334, channel="TDL-D", **SHORT), 5),
+    "120 km/h, 2 DMRS, 0.3 subcarriers": (_link(120, 2, -4500), 6),
+    "passing trains": (_link(120, 3, (1740, -1740), **TWO_USERS), 4),
 }
 NARROW: dict[str, Any] = {"resource_blocks": 12}
 OTHERS = {
@@ -84,11 +95,17 @@ def needed_snr(
 
 
 def _gaps(links: dict[str, Any], options: Namespace) -> None:
-    header("link", "ideal link, dB", "PUSCHReceiver, dB above it")
+    floor, peer = f"BLER {FLOOR_DB} dB higher, twice the slots", "BLER of Sionna's best at our 10%"
+    header("link", "ideal link, dB", "PUSCHReceiver, dB above it", floor, peer)
+    more = Namespace(frames=2 * options.frames, seed=options.seed)
     for name, (settings, start) in links.items():
         link = PUSCHLink("pusch", *settings)
         ideal = needed_snr(link, "ideal", start, 0.75, options)
-        row(name, f"{ideal:.1f}", f"{needed_snr(link, 'pusch', ideal, 1, options) - ideal:.1f}")
+        ours = needed_snr(link, "pusch", ideal, 1, options)
+        rates = [f"{block_error_rate(link, 'pusch', ours + FLOOR_DB, more):.3f}", ""]
+        if link.fading.speed_kmh <= SIONNAS_SPEED_KMH and links is not OFFSETS:
+            rates[1] = f"{block_error_rate(link, 'sionna_best', ours, options):.2f}"
+        row(name, f"{ideal:.1f}", f"{ours - ideal:.1f}", *rates)
 
 
 def usual(options: Namespace) -> None:
@@ -101,14 +118,19 @@ def others(options: Namespace) -> None:
     _gaps(OTHERS, options)
 
 
+def offsets(options: Namespace) -> None:
+    """The same with frequency offsets, which the ideal link does not have"""
+    _gaps(OFFSETS, options)
+
+
 def standard(options: Namespace) -> None:
-    """The links of TS 38.104 section 8.2.1, with no retransmission; a quarter of the slots"""
+    """The links of TS 38.104 section 8.2.1, with no retransmission; half of the slots"""
     if not REQUIREMENTS.exists():
         print("Skipped: ../shared/pusch/ts38104.csv is absent.")
         return
     columns = ("khz", "prbs", "layers", "antennas", "channel", "mcs", "snr_db")
     header(*columns, "BLER there", "margin at 30%, dB")
-    fewer = Namespace(frames=options.frames // 4, seed=options.seed)
+    fewer = Namespace(frames=options.frames // 2, seed=options.seed)
     for entry in csv.DictReader(REQUIREMENTS.read_text().splitlines()):
         khz, blocks, layers, antennas = (int(entry[name]) for name in columns[:4])
         profile, doppler = entry["channel"].removeprefix("TDL").split("-")
@@ -123,4 +145,4 @@ def standard(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [usual, others, standard], frames=128)
+    run(__doc__, [usual, others, offsets, standard], frames=128)

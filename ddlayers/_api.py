@@ -13,6 +13,7 @@ from .layers.pusch_receiver import PUSCHReceiver
 from .layers.sequential_detector import SequentialDetector
 from .layers.srs_resource_grid_mapper import SRSResourceGridMapper
 from .layers.tracking_detector import TrackingDetector
+from .nr.high_speed_train import HighSpeedTrain
 from .nr.srs_config import SRSConfig
 from .nr.srs_generator import nr_srs
 from .nr.srs_grid import SRSResourceGrid
@@ -29,6 +30,7 @@ __all__ = [
     "DoublySelectiveChannel",
     "FDLSChannelEstimator",
     "Frames",
+    "HighSpeedTrain",
     "ICIEqualizer",
     "InverseDDTransform",
     "Link",

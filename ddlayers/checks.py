@@ -76,3 +76,16 @@ def choice(name: str, value: Any, choices: Sequence[Any], meaning: str = "") -> 
     if value not in choices:
         raise ValueError(f"{name}={value!r} is not supported. {remedy}.")
     return choices[choices.index(value)]
+
+
+def frequency_offsets(value: Any, num_users: int, subcarrier_spacing: float) -> tuple[float, ...]:
+    """A link's ``frequency_offset``: one value in Hz for all users, or one for each."""
+    values = np.asarray(value).tolist() if hasattr(value, "shape") else value
+    values = values if isinstance(values, list | tuple) else [values]
+    if len(values) not in (1, num_users):
+        raise ValueError(
+            f"frequency_offset={value!r} has {len(values)} values, but there are {num_users} "
+            "users. Pass one for all of them, or one for each."
+        )
+    limits = (-subcarrier_spacing, subcarrier_spacing, "Hz")
+    return tuple(number("frequency_offset", offset, *limits) for offset in values)

@@ -43,6 +43,10 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
         "channel": ("--channel", str, "NAME", f"one of {', '.join(CHANNELS)} (default: TDL-C)"),
         "delay_spread": ("--delay-spread", float, "SECONDS", "RMS (default: 300e-9)"),
         "carrier_frequency": ("--carrier-frequency", float, "HZ", "(default: 4.9e9)"),
+        "frequency_offset": (
+            *("--frequency-offset", float, "HZ+"),
+            "for all users, or for each (default: 0)",
+        ),
         "sinc_taps": ("--sinc-taps", bool, "", "Sionna's taps, in place of whole-sample delays"),
         "num_rx_ant": ("--antennas", int, "N", "at the receiver (default: 1)"),
     },

@@ -11,13 +11,16 @@ from sionna.phy.channel.tr38901 import CDL, TDL
 
 from .. import checks
 from ..kernels.convolution import resample
+from ..nr.high_speed_train import HighSpeedTrain
 from ..private_names import read
 from . import arguments
 from .timing import Timing
 
 
 def checked_doppler(model: Any, timing: Timing) -> float:
-    """The highest in Hz, for a TDL or CDL, with a warning of slipped units. Zero for others."""
+    """The highest in Hz, with a warning of slipped units. Zero for a model that does not say."""
+    if isinstance(model, HighSpeedTrain):
+        return model.max_doppler
     if not isinstance(model, TDL | CDL):
         return 0.0
     with tf.init_scope():
@@ -46,7 +49,7 @@ def _antennas(model: Any) -> list[int]:
 
 def _draw(model: Any, x: tf.Tensor, num_steps: int, rate: float) -> tuple[tf.Tensor, tf.Tensor]:
     # Our layers are traced without AutoGraph, but UMi and its kin branch on tensors.
-    is_plain = tf.executing_eagerly() or type(model) in (TDL, CDL)
+    is_plain = tf.executing_eagerly() or type(model) in (TDL, CDL, HighSpeedTrain)
     call = _call if is_plain else tf.autograph.to_graph(_call)
     gains, delays = map(
         tf.convert_to_tensor, call(model, x.shape[0] or tf.shape(x)[0], num_steps, rate)

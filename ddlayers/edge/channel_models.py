@@ -1,8 +1,9 @@
-"""Sionna's TDL and CDL models to and from plain JSON.
+"""Channel models to and from plain JSON.
 
-They keep no record of their arguments, so those are read back from their attributes.
+Sionna's keep no record of their arguments, so those are read back from their attributes.
 """
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import tensorflow as tf
 from sionna.phy import SPEED_OF_LIGHT
 from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray
 
+from ..nr.high_speed_train import HighSpeedTrain
 from ..private_names import read
 
 _PROFILES = ("A", "B", "C", "D", "E")
@@ -59,7 +61,10 @@ def _cdl_arguments(model: CDL) -> dict[str, Any]:
 
 
 def model_to_config(model: Any) -> dict[str, Any]:
-    """The class and arguments of a TDL or CDL."""
+    """The class and arguments of a TDL, a CDL or a train."""
+    if type(model) is HighSpeedTrain:
+        names = inspect.signature(HighSpeedTrain).parameters
+        return {"class": "HighSpeedTrain"} | {name: getattr(model, name) for name in names}
     if type(model) in (TDL, CDL):
         own = _tdl_arguments(model) if type(model) is TDL else _cdl_arguments(model)
         common = _as_json(model, (*_MOTION, "precision"))
@@ -70,15 +75,17 @@ def model_to_config(model: Any) -> dict[str, Any]:
                 return stored
     raise TypeError(
         f"The channel model, a {type(model).__name__}, cannot be saved: only Sionna's TDL and CDL "
-        "with their standard profiles can. Save the receiver as a model of its own, and make the "
-        "channel in code."
+        "with their standard profiles can, and HighSpeedTrain. Save the receiver as a model of its "
+        "own, and make the channel in code."
     )
 
 
-def model_from_config(stored: dict[str, Any]) -> TDL | CDL:
+def model_from_config(stored: dict[str, Any]) -> TDL | CDL | HighSpeedTrain:
     """The inverse of :func:`model_to_config`."""
     arguments = dict(stored)
     kind = arguments.pop("class")
+    if kind == "HighSpeedTrain":
+        return HighSpeedTrain(**arguments)
     if kind == "TDL":
         for name in arguments.keys() & _CORRELATIONS:
             real, imaginary = np.array(arguments[name])

@@ -7,10 +7,12 @@ import tensorflow as tf
 
 from ..kernels.loops import Results, scan_symbols
 from ..kernels.numerics import double, scale
+from ..kernels.offsets import with_offset
 from ..kernels.qam import SquareQAM
 from ..kernels.streams import by_stream, for_each_stream, into_batch
 from ..kernels.tracking import smoother
 from ..kernels.tracking.channel_fit import ChannelFitter
+from ..kernels.tracking.doppler_band import DopplerBand
 from ..kernels.tracking.doppler_model import polynomial_tolerance, terms_needed
 from ..kernels.tracking.joint_detection import Decoder, JointDetector, rounds_for
 from ..kernels.tracking.measurement import Measurement
@@ -31,6 +33,15 @@ from .sounding import Sounding
 
 #: With ``max_doppler=None``, the model within a symbol is sized for this Doppler, in spacings.
 UNKNOWN_DOPPLER = 0.2
+#: Each detail in Hz, and the tracker's result behind it.
+_ANGLES = {
+    "user_max_doppler": "angle",
+    "user_max_doppler_std": "angle_error",
+    "user_frequency_offset": "offset",
+    "user_frequency_offset_std": "offset_error",
+}
+#: The results that the details are made from.
+FOR_DETAILS = ("terms", "inner_offset", "error", "noise", "power", *_ANGLES.values())
 _ESSENTIAL = ("symbols", "precision", "lost", "contradicted")
 
 
@@ -73,10 +84,9 @@ class FrameTracking:
 
     def _tracker(self, y: tf.Tensor) -> Tracker:
         """Made in each trace, where its tables are constants that XLA can fold."""
-        sizes = (self._num_terms, y.dtype.real_dtype, self._frame.num_streams)
-        return Tracker(
-            JointDetector(ChannelFitter(self.basis, *sizes), *self._detection), self._angle
-        )
+        streams = (self._frame.num_streams, self._frame.stream_shape[1])
+        fitter = ChannelFitter(self.basis, self._num_terms, y.dtype.real_dtype, *streams)
+        return Tracker(JointDetector(fitter, *self._detection), self._angle)
 
     def start(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Results, TrackerState]:
         """The grid's first symbols, as many as ``y`` has."""
@@ -96,8 +106,8 @@ class FrameTracking:
         spectra = received_spectra(y, self._ramp, self._frame.occupied)
         on_pilots = tf.gather(spectra, pilots.symbols.ravel(), axis=2)
         on_pilots = tf.reshape(on_pilots, [-1, spectra.shape[1], *pilots.clear.shape])
-        on_pilots = tf.where(pilots.clear, on_pilots, tf.zeros_like(on_pilots))
-        level = signal_level(on_pilots) / np.sqrt(np.mean(np.sum(abs(pilots.values) ** 2, 1)))
+        in_the_clear = tf.where(pilots.clear, on_pilots, tf.zeros_like(on_pilots))
+        level = signal_level(in_the_clear) / np.sqrt(np.mean(np.sum(abs(pilots.values) ** 2, 1)))
         spectra, on_pilots = (scale(1 / level[..., None, None], x) for x in (spectra, on_pilots))
         noise = None if no is None else noise_per_antenna(no, y) / level**2
         tracker = self._tracker(y)
@@ -134,9 +144,9 @@ class FrameTracking:
         return results, state, schedule.data(rows)
 
     def estimates(self, results: Results, level: tf.Tensor, y: tf.Tensor) -> Results:
-        """The last symbol's noise, and each user's Doppler: the mean over their streams."""
+        """The last symbol's noise, and each user's Doppler and offset: their streams' mean."""
         found = {"no": tf.reshape(results["noise"][:, -1] * level**2, [-1, *y.shape[1:3]])}
-        for name, key in (("user_max_doppler", "angle"), ("user_max_doppler_std", "angle_error")):
+        for name, key in _ANGLES.items():
             angles = tf.reshape(results[key][:, -1], [-1, *self._frame.stream_shape])
             found[name] = self._frame.subcarrier_spacing / (2 * np.pi) * tf.reduce_mean(angles, 2)
         return found
@@ -145,7 +155,8 @@ class FrameTracking:
         self, results: Results, level: tf.Tensor, y: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """Sionna's ``h_freq``, and its error variance."""
-        responses = self.basis.responses(into_batch(results["terms"][:, :, :1]))
+        terms = with_offset(into_batch(results["terms"]), into_batch(results["inner_offset"]))
+        responses = self.basis.responses(terms[:, :1])
         responses = by_stream(to_centred(responses, self._ramp), y.shape[3])
         frame, level = self._frame, for_each_stream(level, self._frame.num_streams)
         # Laid out as the taps of one block, which share a symbol's error among them.
@@ -173,8 +184,9 @@ class FrameTracking:
 
         fitter, flag = tracker.fitter, track.lock.adrift
         row, error = fitter.shared(spectra[:, 0, 0]), fitter.shared(track.noise)
-        terms = tf.stack([track.doppler.last.value] * fitter.num_terms, 1)
+        terms = tf.stack([track.motion.doppler.last.value] * fitter.num_terms, 1)
         shapes = {"symbols": row, "precision": tf.math.real(row), "terms": terms, "error": error}
         shapes |= {"noise": track.noise, "unexpected": double(error)}
+        shapes |= {"inner_offset": double(flag), "band": DopplerBand(*[double(flag)] * 4)}
         shapes["measurement"] = Measurement(terms, double(error), flag, flag[:, None])
         return scan_symbols(step, track, len(visits[0]), {n: shapes.get(n, flag) for n in kept})

@@ -5,7 +5,7 @@ import tensorflow as tf
 
 from ..kernels.streams import for_each_example
 from ..kernels.tracking.acquisition import StartPilots
-from ..kernels.tracking.response_basis import ResponseBasis, resolves_slope
+from ..kernels.tracking.response_basis import ResponseBasis, resolves_slope, shows_offset
 from ..kernels.tracking.symbol import Symbol
 from ..kernels.tracking.tracker import AFRESH, ONWARD, TURNED, Move
 from .frame import Frame
@@ -99,6 +99,9 @@ class Schedule:
         symbols = frame.pilot_symbols[rows]
         # The slopes' trace lies on the neighbours, where data would hide it.
         shows_slope = (width == 1) & ~frame.is_data[symbols[:, :1]]
+        # Over a longer group, the channel changes more than an offset's slope could tell.
+        is_short = np.ptp(symbols, axis=1, keepdims=True) <= 1
+        shown, noise_factor = shows_offset(frame.pilots[rows[:, 0]], clear[:, 0], self._basis)
         return StartPilots(
             symbols,
             values.reshape(*values.shape[:2], -1),
@@ -106,6 +109,11 @@ class Schedule:
             np.diff(centres, prepend=centres[0]),
             np.ptp(symbols, axis=1) + 1.0,
             resolves_slope(frame.pilots[rows[:, 0]], self._basis) * shows_slope,
+            frame.starts[symbols] / frame.fft_size - centres[:, None],
+            is_member,
+            shown * is_short,
+            noise_factor,
+            bool(frame.is_data[symbols].any()),
         )
 
     def opening(self, num_symbols: int) -> tuple[np.ndarray, Move]:

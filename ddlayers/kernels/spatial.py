@@ -17,6 +17,7 @@ import tensorflow as tf
 
 from .bases import quadrature
 from .numerics import combine, real_product, scale, short_sum
+from .offsets import phasor
 from .operator import SymbolChannel
 from .small_matrices import diagonal, diagonal_matrix, invert
 from .streams import by_stream, into_batch
@@ -36,8 +37,11 @@ def spatial_information(
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The mean Gram matrix, and the information. ``weights`` are the inverse noise variances."""
     num_terms, size = channel.shapes.shape
-    _, shares, shapes = quadrature(size, num_terms, min(NUM_NODES, 2 * num_terms - 1))
+    times, shares, shapes = quadrature(size, num_terms, min(NUM_NODES, 2 * num_terms - 1))
     gains = combine(tf.constant(shapes, weights.dtype), channel.responses)
+    if channel.offsets is not None:
+        phases = channel.offsets.angles[:, None] * ((times + 0.5) / size - 0.5)
+        gains *= phasor(phases)[:, None, :, None]
     gains = by_stream(gains, channel.num_streams)
     weighted = scale(weights[:, None, :, None, None], tf.math.conj(gains))
     gram = short_sum(weighted[:, :, None] * gains[:, None], 3)

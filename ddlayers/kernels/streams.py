@@ -32,6 +32,16 @@ def for_each_stream(x: tf.Tensor, num_streams: int) -> tf.Tensor:
     return into_batch(x[:, None] + tf.zeros([num_streams, *[1] * (x.shape.rank - 1)], x.dtype))
 
 
+def sum_by_user(x: tf.Tensor, num_layers: int) -> tf.Tensor:
+    """For each stream, the sum over its user's layers."""
+    return for_each_stream(sum_streams(x, num_layers), num_layers)
+
+
+def mean_by_user(x: tf.Tensor, num_layers: int) -> tf.Tensor:
+    """For each stream, the mean over its user's layers."""
+    return x if num_layers == 1 else sum_by_user(x, num_layers) / num_layers
+
+
 def for_each_example(table: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
     """``table [row, ...]`` as ``[batch * row, ...]``, for the batch of ``like``."""
     zero = tf.zeros_like(like[(slice(None), *[0] * (like.shape.rank - 1))], table.dtype)

@@ -37,7 +37,8 @@ class DoublySelectiveChannel(Layer):
     Parameters
     ----------
     channel_model
-        Any Sionna channel model. A ``TDL`` or ``CDL`` can be saved with the layer.
+        Any Sionna channel model. A ``TDL``, ``CDL`` or :class:`HighSpeedTrain` can be saved with
+        the layer.
     rg
         The grid, which gives the bandwidth and the symbol times.
     l_min, l_max
@@ -52,7 +53,7 @@ class DoublySelectiveChannel(Layer):
         Blocks a symbol in the returned taps.
     knot_spacing
         Samples between draws of the model. It must be under
-        ``0.075 * bandwidth / max_doppler``. ``None`` chooses so for a ``TDL`` or ``CDL``, and
+        ``0.075 * bandwidth / max_doppler``. ``None`` chooses so for those three models, and
         takes a quarter of ``fft_size`` for another model.
     sampling_frequency
         The rate in Hz of a model that has its own, such as a ``CIRDataset``. Its first step falls

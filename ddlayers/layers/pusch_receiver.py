@@ -13,7 +13,7 @@ from .. import checks
 from ..edge import arguments, inputs
 from ..edge.base import Layer, register
 from ..edge.frame import Frame
-from ..edge.frame_tracking import FrameTracking
+from ..edge.frame_tracking import FOR_DETAILS, FrameTracking
 from ..edge.layout import demodulate
 from ..edge.pusch_format import USUAL_FIRST_LAG, PUSCHFormat, fitted_lags
 from ..edge.transport_block import Decoded, TransportBlockDecoder
@@ -57,7 +57,8 @@ class PUSCHReceiver(Layer):
     l_max
         The last lag. ``None`` is the end of the cyclic prefix, or as far as the DMRS resolve.
     max_doppler
-        In Hz, of the fastest user. ``None`` estimates it for each layer and slot.
+        In Hz, of the fastest user, around their frequency offset. ``None`` estimates it for each
+        layer and slot.
     num_iterations
         Rounds of estimation and decoding. Time grows with it.
     return_details
@@ -87,6 +88,8 @@ class PUSCHReceiver(Layer):
         - ``user_snr_db``: ``[batch, num_tx]``, the power of all of a user's layers in this slot
           over the noise, averaged over the antennas.
         - ``user_max_doppler`` and ``user_max_doppler_std``: ``[batch, num_tx]``, in Hz.
+        - ``user_frequency_offset`` and ``user_frequency_offset_std``: likewise; the centre of each
+          user's spectrum, from their oscillator and their motion together.
         - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated.
     """
 
@@ -95,6 +98,7 @@ class PUSCHReceiver(Layer):
     _details = (
         *("llr", "h", "err_var", "user_snr_db"),
         *("user_max_doppler", "user_max_doppler_std", "no"),
+        *("user_frequency_offset", "user_frequency_offset_std"),
     )
 
     def __init__(
@@ -142,7 +146,7 @@ class PUSCHReceiver(Layer):
             self._qam,
             TRACKER_ITERATIONS,
             None,
-            ("terms", "error") if self.return_details else (),
+            FOR_DETAILS if self.return_details else (),
             self.l_min,
         )
         self._decoder = TransportBlockDecoder(pusch, frame, self.precision)
@@ -189,7 +193,7 @@ class PUSCHReceiver(Layer):
         if self.return_tb_crc_status:
             outputs.append(passed & is_finite)
         if self.return_details:
-            found = {"llr": llr, **self._estimates(smoother.tracked | results, state.level, y)}
+            found = {"llr": llr, **self._estimates(smoother.completed(results), state.level, y)}
             # Keras would sort the keys of a plain dictionary.
             outputs.append(OrderedDict((name, found[name]) for name in self._details))
         return tuple(outputs) if len(outputs) > 1 else outputs[0]
@@ -200,7 +204,10 @@ class PUSCHReceiver(Layer):
     def _estimates(self, results: Results, level: tf.Tensor, y: tf.Tensor) -> Results:
         found = self._tracking.estimates(results, level, y)
         found["h"], found["err_var"] = self._tracking.mean_responses(results, level, y)
-        power = tf.reduce_mean(tf.reduce_sum(abs2(found["h"]), 4), [4, 5])
+        # An offset shrinks the mean response, but takes no power.
+        centred = results | {"inner_offset": tf.zeros_like(results["inner_offset"])}
+        power = abs2(self._tracking.mean_responses(centred, level, y)[0])
+        power = tf.reduce_mean(tf.reduce_sum(power, 4), [4, 5])
         tiny = np.finfo(self.rdtype.as_numpy_dtype).tiny
         snr = tf.reduce_mean(power / (found["no"][..., None] + tiny), [1, 2])
         return found | {"user_snr_db": 10 / np.log(10) * tf.math.log(snr + tiny)}

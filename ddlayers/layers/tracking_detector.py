@@ -14,18 +14,18 @@ from ..edge import arguments
 from ..edge.base import register
 from ..edge.code_feedback import CodeFeedback, encoder_to_config
 from ..edge.detector import Detector
-from ..edge.frame_tracking import FrameTracking, TrackerState
+from ..edge.frame_tracking import FOR_DETAILS, FrameTracking, TrackerState
 from ..edge.layout import block_tap_outputs
 from ..kernels.bases import block_centres, time_shapes
 from ..kernels.loops import Results
 from ..kernels.numerics import combine
+from ..kernels.offsets import phasor
 from ..kernels.streams import by_stream, for_each_stream, into_batch
 
 #: Blocks a symbol in the channel estimate that is returned.
 NUM_BLOCKS = 4
 #: The most precision of a lost symbol's estimates, and the largest of its LLRs.
 LOST_PRECISION = 1e-3
-_FOR_DETAILS = ("terms", "error", "noise", "power", "angle", "angle_error")
 
 
 @register
@@ -45,7 +45,8 @@ class TrackingDetector(Detector):
     l_min, l_max
         The first and last lag of the channel, in samples.
     max_doppler
-        In Hz, of the fastest user; err upward. ``None`` estimates it for each stream and example.
+        In Hz, of the fastest user; err upward. It bounds the spread around the user's frequency
+        offset, which is always estimated. ``None`` estimates it for each stream and example.
     num_bits_per_symbol
         2, 4, 6 or 8: Sionna's 4- to 256-QAM.
     causal
@@ -85,12 +86,15 @@ class TrackingDetector(Detector):
         - ``max_doppler`` and ``max_doppler_std``: ``[batch]``, the latest estimate in Hz for a
           Jakes spectrum, and its standard error, of the fastest user.
         - ``user_max_doppler`` and ``user_max_doppler_std``: ``[batch, num_tx]``, of each user.
+        - ``user_frequency_offset`` and ``user_frequency_offset_std``: ``[batch, num_tx]``, the
+          centre of each user's spectrum in Hz, from their oscillator and their motion together.
         - ``no``: ``[batch, num_rx, num_rx_ant]``, the latest estimate.
     """
 
     _details = (
         *("err_var", "h", "lost", "max_doppler", "no", "no_eff", "x_hat", "max_doppler_std"),
         *("lost_streams", "user_max_doppler", "user_max_doppler_std"),
+        *("user_frequency_offset", "user_frequency_offset_std"),
     )
 
     def __init__(
@@ -125,7 +129,7 @@ class TrackingDetector(Detector):
             self._qam,
             self.num_iterations,
             encoder and CodeFeedback(encoder, frame, self._qam, self.precision),
-            _FOR_DETAILS if self.return_details else (),
+            FOR_DETAILS if self.return_details else (),
         )
 
     @property
@@ -281,8 +285,11 @@ class TrackingDetector(Detector):
     def _channel(self, results: Results, level: tf.Tensor, y: tf.Tensor) -> tuple[tf.Tensor, ...]:
         frame, size = self._frame, self._frame.fft_size
         taps = self._tracking.basis.taps(into_batch(results["terms"]))
-        at_blocks = time_shapes(size, taps.shape[-2], block_centres(size, NUM_BLOCKS)).T
-        taps = by_stream(combine(tf.constant(at_blocks, self.rdtype), taps), y.shape[3])
+        centres = block_centres(size, NUM_BLOCKS)
+        taps = combine(tf.constant(time_shapes(size, taps.shape[-2], centres).T, self.rdtype), taps)
+        offsets = tf.cast(into_batch(results["inner_offset"]), self.rdtype)[:, None, None]
+        taps *= phasor(offsets * ((centres + 0.5) / size - 0.5))[..., None]
+        taps = by_stream(taps, y.shape[3])
         error = tf.maximum(results["error"], (results["lost"] * results["power"])[..., None])
         level = for_each_stream(level, frame.num_streams)
         return block_tap_outputs(taps, error, level, y, frame.stream_shape)

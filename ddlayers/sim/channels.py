@@ -1,6 +1,6 @@
 """The channels that a link can choose from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -11,9 +11,11 @@ from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
 from .. import checks
 from ..edge import arguments
 from ..edge.frame import Frame
-from ..kernels.streams import by_stream, sum_streams
+from ..kernels.streams import by_stream, into_batch, sum_streams
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
+from ..nr.high_speed_train import HighSpeedTrain
 
+Model = TDL | CDL | HighSpeedTrain
 #: Lags kept on either side of the delays for the tails of sinc taps, as Sionna does.
 SINC_MARGIN = 6
 
@@ -34,11 +36,22 @@ class Fading(NamedTuple):
     speed_kmh: float
     num_rx_ant: int
 
-    def model(self, num_layers: int, precision: str) -> TDL | CDL:
-        """Sionna's, for one user. CDL has omnidirectional antennas in a row."""
+    def model(self, num_layers: int, precision: str) -> Model:
+        """For one user. CDL has omnidirectional antennas in a row."""
         (kind, profile), frequency = self.channel.split("-"), self.carrier_frequency
         sizes = (num_layers, checks.integer("num_rx_ant", self.num_rx_ant, 1, 1024))
         first = (profile, arguments.delay_spread(self.delay_spread), frequency)
+        if kind == "HST":
+            return HighSpeedTrain(
+                doppler_from_speed(self.speed_kmh, frequency),
+                self.speed_kmh / 3.6,
+                start_position=None,
+                num_masts=int(profile),
+                second_delay=2 * first[1],
+                num_tx_ant=sizes[0],
+                num_rx_ant=sizes[1],
+                precision=precision,
+            )
         common = {"min_speed": self.speed_kmh / 3.6, "precision": precision}
         if kind == "TDL":
             return TDL(*first, num_tx_ant=sizes[0], num_rx_ant=sizes[1], **common)
@@ -46,7 +59,7 @@ class Fading(NamedTuple):
         sender, array = (AntennaArray(1, n, *element, precision=precision) for n in sizes)
         return CDL(*first, sender, array, "uplink", **common)
 
-    def longest_delay(self, model: TDL | CDL, frame: Frame) -> float:
+    def longest_delay(self, model: Model, frame: Frame) -> float:
         """In samples."""
         longest = float(np.max(model.delays)) * frame.sample_rate
         if longest >= frame.fft_size:
@@ -58,13 +71,41 @@ class Fading(NamedTuple):
         return longest
 
 
+def user_offsets(frequency_offset: Any, frame: Frame) -> np.ndarray:
+    """In Hz, for each user."""
+    users, spacing = frame.stream_shape[0], frame.subcarrier_spacing
+    return np.broadcast_to(checks.frequency_offsets(frequency_offset, users, spacing), users)
+
+
 def propagate(
-    channel: DoublySelectiveChannel, sent: tf.Tensor, no: tf.Tensor, frame: Frame
+    channel: DoublySelectiveChannel,
+    sent: tf.Tensor,
+    no: tf.Tensor,
+    frame: Frame,
+    offsets: np.ndarray,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """All users' samples to those received, with noise, and to the true block taps."""
+    """All users' samples to those received, with noise, and to the block taps without offsets."""
     num_users, num_layers = frame.stream_shape
     # As examples of their own, the users get independent draws of the one model.
     received, h = channel(tf.reshape(sent, [-1, 1, num_layers, frame.num_samples]))
+    if offsets.any():
+        factors = _turned(offsets, np.arange(received.shape[-1]), frame, received.dtype)
+        received = into_batch(by_stream(received, num_users) * factors[:, None, None])
     received = sum_streams(received, num_users)
     noisy = tf.ensure_shape(AWGN(precision=channel.precision)(received, no), received.shape)
     return noisy, tf.transpose(by_stream(h[:, :, :, 0], num_users), [0, 2, 3, 1, 4, 5, 6, 7])
+
+
+def with_offsets(h: tf.Tensor, frame: Frame, offsets: np.ndarray) -> tf.Tensor:
+    """The block taps of :func:`propagate`, as the receiver sees them."""
+    if not offsets.any():
+        return h
+    return (
+        h * _turned(offsets, frame.block_samples(h.shape[-2]), frame, h.dtype)[:, None, ..., None]
+    )
+
+
+def _turned(offsets: np.ndarray, samples: np.ndarray, frame: Frame, dtype: tf.DType) -> tf.Tensor:
+    return tf.constant(
+        np.exp(2j * np.pi * np.multiply.outer(offsets, samples) / frame.sample_rate), dtype
+    )

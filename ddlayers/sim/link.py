@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..layers.srs_resource_grid_mapper import SRSResourceGridMapper
 from ..nr.srs_config import SRSConfig
 from ..nr.srs_grid import SRSResourceGrid
 from ..nr.srs_users import spread_users
-from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate
+from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_offsets, with_offsets
 from .names import CHANNELS, LAYER_COUNTS, RECEIVERS
 from .receivers import Detected, LinkFacts, Receiver, make_receiver
 
@@ -63,9 +64,12 @@ class Link:
         layer from an antenna of its own.
     channel
         ``"TDL-A"`` to ``"TDL-E"``, or ``"CDL-A"`` to ``"CDL-E"`` with omnidirectional antennas
-        in a row, half a wavelength apart.
+        in a row, half a wavelength apart. ``"HST-1"`` is the :class:`HighSpeedTrain` in a tunnel,
+        anywhere on its track; ``"HST-2"`` has a second mast, twice ``delay_spread`` later.
     delay_spread, carrier_frequency
         In seconds and Hz.
+    frequency_offset
+        In Hz, for all users or for each. Only ``"perfect_csi"`` is told of it.
     whole_sample_delays
         Round delays down to whole samples, as the paper does. ``False`` gives Sionna's sinc
         taps, which need 12 or 13 more samples of cyclic prefix.
@@ -94,6 +98,7 @@ class Link:
         channel: str = "TDL-C",
         delay_spread: float = 300e-9,
         carrier_frequency: float = 4.9e9,
+        frequency_offset: float | Sequence[float] = 0.0,
         whole_sample_delays: bool = True,
         num_rx_ant: int = 1,
         num_bits_per_symbol: int = 2,
@@ -113,6 +118,7 @@ class Link:
         self.max_doppler = doppler_from_speed(speed_kmh, carrier_frequency)
         if channel not in CHANNELS:
             raise ValueError(f"channel={channel!r} is unknown. Use one of: {', '.join(CHANNELS)}.")
+        self._offsets = user_offsets(frequency_offset, frame)
         fading = Fading(channel, delay_spread, carrier_frequency, speed_kmh, num_rx_ant)
         model = fading.model(frame.stream_shape[1], precision)
         longest = fading.longest_delay(model, frame)
@@ -193,9 +199,9 @@ class Link:
         coded = bits if self.encoder is None else self.encoder(bits)
         symbols = self._mapper(tf.reshape(coded, [-1, 1, 1, self.num_coded_bits]))
         symbols = tf.reshape(symbols, [-1, *frame.stream_shape, int(frame.data[:, 0].sum())])
-        received, h = propagate(
-            self.channel, self._modulator(self._grid_mapper(symbols)), no, frame
-        )
+        sent = self._modulator(self._grid_mapper(symbols))
+        received, h = propagate(self.channel, sent, no, frame, self._offsets)
+        h = with_offsets(h, frame, self._offsets)
         shape = [-1, *received.shape[1:3], frame.num_symbols, frame.fft_size]
         return Frames(bits, tf.reshape(self._demodulator(received), shape), no, h)
 

@@ -18,6 +18,7 @@ PUSCH_RECEIVERS = {
     "pusch": "ddlayers' PUSCHReceiver",
     "ideal": "Ideal: perfect CSI, no ICI",
 }
-CHANNELS = tuple(f"{kind}-{profile}" for kind in ("TDL", "CDL") for profile in "ABCDE")
+#: A high-speed train's name ends in its number of masts.
+CHANNELS = (*(f"{kind}-{p}" for kind in ("TDL", "CDL") for p in "ABCDE"), "HST-1", "HST-2")
 #: Each layer is sounded by an SRS port, and these are the numbers of ports.
 LAYER_COUNTS = (1, 2, 4)

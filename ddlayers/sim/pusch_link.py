@@ -16,8 +16,9 @@ from ..edge.frame import Frame
 from ..edge.layout import demodulate
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.pusch_receiver import PUSCHReceiver
-from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate
+from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_offsets
 
+#: Of every sweep, since Sionna's global setting is in no record and does not reach a worker.
 PRECISION = "single"
 #: Slots at a time for Sionna's LMMSE interpolator, which takes much memory.
 INTERPOLATED_SLOTS = 8
@@ -86,7 +87,7 @@ class Slots(NamedTuple):
     bits: tf.Tensor
     y: tf.Tensor
     no: tf.Tensor
-    #: For the ideal link: each symbol's mean channel, and what would arrive through it.
+    #: For the ideal link: each symbol's mean channel with no offset, and the signal through it.
     h: tf.Tensor
     y_without_ici: tf.Tensor
 
@@ -94,10 +95,13 @@ class Slots(NamedTuple):
 class PUSCHLink:
     """SNR is one layer's mean power on a subcarrier over the noise there, at each antenna."""
 
-    def __init__(self, receiver: str, cell: Cell, fading: Fading) -> None:
+    def __init__(
+        self, receiver: str, cell: Cell, fading: Fading, frequency_offset: Any = 0.0
+    ) -> None:
         self.cell, self.fading, self._transmitter = cell, fading, cell.transmitter()
         self.rg = self._transmitter.resource_grid
         self._frame = frame = Frame(self.rg)
+        self._offsets = user_offsets(frequency_offset, frame)
         model = fading.model(cell.num_layers, PRECISION)
         longest, prefix = fading.longest_delay(model, frame), int(frame.prefixes.min())
         # The prefix is short on a narrow band. The paths always stay, and their tails if they fit.
@@ -115,7 +119,7 @@ class PUSCHLink:
         """Draw slots from ``sionna.phy.config``'s generator. The draws do not depend on the SNR."""
         (x, bits), no = self._transmitter(batch_size), tf.constant(10 ** (-snr_db / 10), tf.float32)
         sent = self._modulator(x)
-        received, taps = propagate(self._channel, sent, no, self._frame)
+        received, taps = propagate(self._channel, sent, no, self._frame, self._offsets)
         h = blocks_to_ofdm_channel(taps, self.rg, self.l_min)
         y_without_ici = ApplyOFDMChannel(precision=PRECISION)(x, h, no)
         return Slots(bits, demodulate(received, self._frame, self.l_min), no, h, y_without_ici)

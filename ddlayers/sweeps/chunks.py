@@ -15,13 +15,10 @@ from ..nr.srs_users import spread_users
 from ..nr.tables import BANDWIDTHS
 from ..sim.channels import Fading
 from ..sim.link import Link
-from ..sim.pusch_link import Cell, PUSCHLink
+from ..sim.pusch_link import PRECISION, Cell, PUSCHLink
 from ..sim.seeding import seeded
 from .journal import Counts
 from .settings import PAPER_FFT_SIZE, PAPER_PREFIX, Chunk, Settings
-
-# Fixed, since Sionna's global setting is in no record and does not reach a worker.
-PRECISION = "single"
 
 
 def make_grid(settings: Settings) -> SRSResourceGrid:
@@ -50,7 +47,9 @@ def make_link(settings: Settings, speed_kmh: float, receiver: str) -> Link | PUS
     if settings.mcs is not None:
         cell = Cell(*(getattr(settings, name) for name in Cell._fields))
         fading = (settings.channel, settings.delay_spread, settings.carrier_frequency, speed_kmh)
-        return PUSCHLink(receiver, cell, Fading(*fading, settings.num_rx_ant))
+        return PUSCHLink(
+            receiver, cell, Fading(*fading, settings.num_rx_ant), settings.frequency_offset
+        )
     return Link(
         receiver,
         speed_kmh,
@@ -58,6 +57,7 @@ def make_link(settings: Settings, speed_kmh: float, receiver: str) -> Link | PUS
         channel=settings.channel,
         delay_spread=settings.delay_spread,
         carrier_frequency=settings.carrier_frequency,
+        frequency_offset=settings.frequency_offset,
         whole_sample_delays=not settings.sinc_taps,
         num_rx_ant=settings.num_rx_ant,
         num_bits_per_symbol=settings.num_bits_per_symbol,

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from ..checks import MAX_STREAMS, choice, integer, number
+from ..checks import MAX_STREAMS, choice, frequency_offsets, integer, number
 from ..sim.names import CHANNELS, LAYER_COUNTS, PUSCH_RECEIVERS, RECEIVERS
 
 PAPER_FFT_SIZE, PAPER_PREFIX = 1024, 39
@@ -26,7 +26,9 @@ SRS_DEFAULTS = {"num_slots": 4, "num_bits_per_symbol": 2} | dict.fromkeys(
 )
 PUSCH_RESOURCE_BLOCKS = 24
 #: Settings that format 1 did not have, with the values that its sweeps ran with.
-LATER_SETTINGS = {"num_users": 1, "num_layers": 1} | dict.fromkeys(["mcs", *PUSCH_DEFAULTS])
+LATER_SETTINGS = {"num_users": 1, "num_layers": 1, "frequency_offset": [0.0]} | dict.fromkeys(
+    ["mcs", *PUSCH_DEFAULTS]
+)
 
 
 class Chunk(NamedTuple):
@@ -65,6 +67,7 @@ class Settings:
     dmrs_type: int
     dmrs_additional_position: int
     dmrs_cdm_groups: int
+    frequency_offset: tuple[float, ...]
 
     def __post_init__(self) -> None:
         check = self._check
@@ -80,6 +83,10 @@ class Settings:
         check("num_users", integer, 1, MAX_STREAMS)
         check("num_layers", choice, LAYER_COUNTS, "(the numbers of antenna ports)")
         check("subcarrier_spacing", choice, SUBCARRIER_SPACINGS, "(in Hz)")
+        offsets = frequency_offsets(self.frequency_offset, self.num_users, self.subcarrier_spacing)
+        object.__setattr__(
+            self, "frequency_offset", offsets if len({*offsets}) > 1 else offsets[:1]
+        )
         if self.mcs is None:
             self._check_srs_link()
         else:
@@ -184,9 +191,10 @@ class Settings:
                     yield Chunk(speed, snr, index)
 
     def canonical(self) -> dict[str, Any]:
-        """The settings with their lists sorted, whose order changes no count."""
+        """The settings with their lists sorted, where their order changes no count."""
         values = dataclasses.asdict(self)
-        return {name: sorted(v) if isinstance(v, tuple) else v for name, v in values.items()}
+        lists = {name: sorted(v) for name, v in values.items() if isinstance(v, tuple)}
+        return values | lists | {"frequency_offset": list(self.frequency_offset)}
 
     def checksummed(self) -> dict[str, Any]:
         """What the counts' checksums cover: a later setting only if it departs from format 1."""

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ def sweep(
     channel: str = "TDL-C",
     delay_spread: float = 300e-9,
     carrier_frequency: float = 4.9e9,
+    frequency_offset: float | Sequence[float] = 0.0,
     sinc_taps: bool = False,
     num_rx_ant: int = 1,
     num_users: int = 1,
@@ -71,6 +72,8 @@ def sweep(
         With the point and a frame's number, it decides the bits, the channel and the noise.
     channel, delay_spread, carrier_frequency, num_rx_ant, num_bits_per_symbol, code_rate
         As for :class:`Link`; in seconds and Hz. ``None`` is 2 bits, and no code.
+    frequency_offset
+        In Hz, for all users or for each.
     num_users, num_layers
         As for :class:`Link`: up to 8 streams in all. The counts are over all of them.
     sinc_taps

@@ -1,7 +1,7 @@
-r"""The noise, the delay profile and the Doppler, from the first pilots alone.
+r"""The noise, the delay profile, the offsets and the Doppler, from the first pilots alone.
 
-Each pilot symbol is fitted twice: first as a constant channel of any profile, then with its slope,
-under the prior
+Each pilot symbol is fitted twice: first as a constant channel of any profile, in turn with each
+user's frequency offset; then with its slope, under the prior
 
 .. math::
     \mathrm E |c_{p,i}|^2 = \epsilon^p\, P_i
@@ -17,12 +17,21 @@ import numpy as np
 import tensorflow as tf
 
 from ..loops import repeat
-from ..numerics import double, pad_to, where_example
-from ..streams import by_stream, fold_symbols, for_each_example, into_batch, unfold_symbols
+from ..numerics import double, inner, pad_to, scale, where_example
+from ..streams import (
+    by_stream,
+    fold_symbols,
+    for_each_example,
+    into_batch,
+    sum_by_user,
+    unfold_symbols,
+)
 from .channel_fit import ChannelFitter, Fit, SoftSymbols, value_only
 from .delay_profile import DelayProfile, draw_weights, rotate
-from .doppler_estimate import DopplerEstimate
+from .doppler_estimate import Centre, DopplerEstimate, Sighting
 from .kalman import Belief, identity, per_antenna
+from .offset_estimate import OffsetEstimate
+from .offset_evidence import Slope, Turn
 
 #: Channel steps in each fit, and rotations of the profile's axes after it. More cost only time.
 FIT_STEPS, ALIGNMENT_STEPS = 5, 16
@@ -45,6 +54,14 @@ class StartPilots(NamedTuple):
     length: np.ndarray
     #: ``[group, stream]``, as in ``Symbol``.
     resolves_slope: np.ndarray
+    #: ``[group, member]``: each one's time from the group's centre, and whether it is read.
+    centres: np.ndarray
+    is_member: np.ndarray
+    #: ``[group, stream]`` and ``[group, 1]``: the results of ``shows_offset``.
+    shows_offset: np.ndarray
+    offset_noise: np.ndarray
+    #: Whether any of them has data between its pilots.
+    is_mixed: bool
 
     @property
     def sounds(self) -> np.ndarray:
@@ -62,6 +79,17 @@ class Acquired(NamedTuple):
     variance: tf.Tensor
     #: ``[batch, antenna, group]``: the noise in the residuals.
     noise: tf.Tensor
+    slope: Slope
+    #: ``[batch * stream]``: the offset under which ``measured`` was fitted.
+    inner_offset: tf.Tensor
+    offset: OffsetEstimate
+
+
+class _Fitting(NamedTuple):
+    fit: Fit
+    noise: tf.Tensor
+    slope: Slope
+    next_offset: tf.Tensor
 
 
 class Acquisition:
@@ -74,10 +102,15 @@ class Acquisition:
         def known(table: np.ndarray, dtype: tf.DType = dtype) -> tf.Tensor:
             return for_each_example(tf.constant(table * 1.0, dtype), received)
 
+        self._slope = tf.concat([fitter.shapes[1:2]] * num_members, 1)
         if num_members > 1:
-            fitter = ChannelFitter(fitter.basis.repeated(num_members), 1, dtype, self.num_streams)
-        self.fitter = fitter.reading(known(pilots.clear))
-        self.received = fold_symbols(received)
+            is_read = np.repeat(pilots.is_member, fitter.fft_size, 1)
+            fitter = fitter.joining(known(pilots.centres))
+            fitter = fitter.reading(known(is_read & fitter.basis.occupied))
+        self.fitter, self._clear = fitter, known(pilots.clear)
+        self._offset_noise = known(pilots.offset_noise)
+        self._shows_offset = known(pilots.shows_offset.ravel())[:, None]
+        self.received = scale(fitter.occupied, fold_symbols(received))
         self.sent = SoftSymbols.known(into_batch(known(pilots.values, received.dtype)))
         self._fits_slope = known(pilots.resolves_slope.ravel())
         #: ``[batch * stream, group]``.
@@ -89,7 +122,7 @@ class Acquisition:
         """``least_noise`` is ``[batch, antenna]``."""
 
         def refine(index: tf.Tensor, last: Acquired) -> Acquired:
-            return self._learn_profile(self._fit(last.profile, least_noise, index > 0))
+            return self._learn_offset(self._learn_profile(self._fit(last, least_noise, index > 0)))
 
         basis, noise = (
             self.fitter.basis,
@@ -97,8 +130,10 @@ class Acquisition:
         )
         zero = self.fitter.shared(noise)
         measured = zero[:, None, None, ..., None] + np.zeros((2, 2, 1, 1, basis.rank))
-        profile = DelayProfile.empty(zero[:, 0, 0], basis.first_axes)
-        acquired = repeat(refine, Acquired(profile, measured, zero, noise), 2)
+        none = zero[:, 0, 0]
+        profile, slope = DelayProfile.empty(none, basis.first_axes), Slope(*[none] * 4)
+        offset = OffsetEstimate.empty(none)
+        acquired = repeat(refine, Acquired(profile, measured, zero, noise, slope, none, offset), 2)
         return acquired, self._learn_doppler(acquired)
 
     def _for_each_group(self, x: tf.Tensor, num_streams: int) -> tf.Tensor:
@@ -106,11 +141,14 @@ class Acquisition:
         copies = tf.stack([by_stream(x, num_streams)] * self.num_groups, 1)
         return tf.reshape(copies, [-1, *x.shape[1:]])
 
-    def _fit(
-        self, profile: DelayProfile, least_noise: tf.Tensor, with_slopes: tf.Tensor
-    ) -> Acquired:
-        """Fit each group on its own."""
-        fitter, sent, count = self.fitter, self.sent, self.fitter.num_terms
+    def _tuned(self, offset: tf.Tensor, fit: Fit) -> tuple[ChannelFitter, tf.Tensor]:
+        """The fitter under these offsets, and what ``fit`` then leaves of the signal."""
+        fitter = self.fitter.under(self._for_each_group(offset, self.num_streams))
+        return fitter, self.received - fitter.channel(fit.responses).apply(self.sent.mean)
+
+    def _fit(self, last: Acquired, least_noise: tf.Tensor, with_slopes: tf.Tensor) -> Acquired:
+        """Fit each group on its own. The offsets move only while there are no slopes."""
+        fitter, sent, count, profile = self.fitter, self.sent, self.fitter.num_terms, last.profile
         axes, power = (
             self._for_each_group(x, self.num_streams) for x in (profile.axes, profile.power)
         )
@@ -122,13 +160,33 @@ class Acquisition:
         mean = tf.zeros_like(power) + np.zeros((count, 2, 1, 1))
         prior, _ = value_only(Belief(mean, identity(count) * decay * power), self._fits_slope)
 
-        def improve(_: tf.Tensor, fit: Fit) -> Fit:
-            noise = tf.maximum(fitter.residual_noise(fit, sent), least)
-            return fitter.step(fit, prior, axes, sent, noise)
+        def improve(_: tf.Tensor, state: _Fitting) -> _Fitting:
+            offset = state.next_offset
+            tuned, residual = self._tuned(offset, state.fit)
+            reader = tuned
+            if self.pilots.is_mixed:
+                centred, residual = tuned.centred(residual)
+                reader, residual = (
+                    centred.reading(self._clear),
+                    scale(self._clear[:, None], residual),
+                )
+            fit = state.fit._replace(residual=residual)
+            noise = tf.maximum(reader.residual_noise(fit, sent), least)
+            fit = reader.step(fit, prior, axes, sent, noise)
+            residual = self._tuned(offset, fit)[1] if self.pilots.is_mixed else fit.residual
+            slope = self._measure_slope(tuned, fit._replace(residual=residual), offset, least)
+            offset += tf.where(with_slopes, tf.zeros_like(offset), slope.step)
+            return _Fitting(fit, reader.residual_noise(fit, sent), slope, offset)
 
         nothing = fitter.shared(tf.zeros_like(self.received))[:, :, None]
         nothing += tf.zeros([count, 1], nothing.dtype)
-        fit = repeat(improve, fitter.start(prior, nothing, self.received), FIT_STEPS)
+        start = _Fitting(
+            fitter.start(prior, nothing, self.received),
+            least,
+            last.slope,
+            last.offset.verdict().certain,
+        )
+        fit, noise, slope, offset = repeat(improve, start, FIT_STEPS)
         measured, variance = fit.extrinsic(prior)
         return Acquired(
             profile,
@@ -136,8 +194,31 @@ class Acquisition:
                 pad_to(measured[:, :2], 2, axis=1), self.num_groups, self.num_streams, 4
             ),
             unfold_symbols(variance, self.num_groups, self.num_streams),
-            unfold_symbols(fitter.residual_noise(fit, sent), self.num_groups),
+            unfold_symbols(noise, self.num_groups),
+            where_example(with_slopes[None], last.slope, slope),
+            offset,
+            last.offset,
         )
+
+    def _measure_slope(
+        self, fitter: ChannelFitter, fit: Fit, offset: tf.Tensor, least_noise: tf.Tensor
+    ) -> Slope:
+        """``fit`` was made under ``offset``, and holds the residual on all subcarriers."""
+
+        def total(x: tf.Tensor) -> tf.Tensor:
+            groups = unfold_symbols(x, self.num_groups, self.num_streams)
+            return sum_by_user(tf.reduce_sum(groups, [1, 2]), fitter.num_layers)
+
+        sloped = fitter.channel(fit.responses)._replace(shapes=self._slope).project(fit.residual)
+        signal = fit.responses[:, :, 0] * self.sent.mean[:, None]
+        noise = tf.maximum(inner(fit.residual, fit.residual) / fitter.num_occupied, least_noise)
+        seen = (
+            signal,
+            sloped[:, :, 0],
+            fitter.shared(self._offset_noise * noise),
+            self._shows_offset,
+        )
+        return Slope.measure(offset, *seen, total)
 
     def _learn_profile(self, acquired: Acquired) -> Acquired:
         """Make the profile anew from the measurements, and take those to its axes."""
@@ -155,7 +236,30 @@ class Acquisition:
         measured = rotate(acquired.measured, tf.matmul(old.axes, profile.axes, transpose_a=True))
         return acquired._replace(profile=profile, measured=measured)
 
+    def _learn_offset(self, acquired: Acquired) -> Acquired:
+        """Each group is compared with the one before it, and the first with itself for nothing."""
+        count, streams = self.num_groups, self.num_streams
+        earlier = np.maximum(np.arange(count) - 1, 0)
+
+        def sighting(groups: np.ndarray) -> Sighting:
+            values = tf.gather(acquired.measured[:, 0], groups, axis=3)
+            parts = [fold_symbols(part, streams) for part in tf.unstack(values, axis=1)]
+            variance = fold_symbols(tf.gather(acquired.variance, groups, axis=2), streams)
+            return Sighting(tf.stack(parts, 1), variance, tf.zeros_like(variance[:, 0]))
+
+        power = self._for_each_group(acquired.profile.power, streams)
+        shares = self.fitter.shared(draw_weights(fold_symbols(acquired.noise)))
+        sightings = (sighting(earlier), sighting(np.arange(count)))
+        turns = Turn.between(*sightings, power, shares, self.fitter.num_layers)
+        turns = Turn(*(unfold_symbols(x, count, streams, 1) for x in turns))
+        is_seen = self.sounds * tf.gather(self.sounds, earlier, axis=1) * (np.arange(count) > 0)
+        lags = np.maximum(self.pilots.elapsed, 1)
+        offset = OffsetEstimate.from_pilots(acquired.slope, turns, lags, is_seen)
+        return acquired._replace(offset=offset)
+
     def _learn_doppler(self, acquired: Acquired) -> DopplerEstimate:
+        centre = Centre(1.0, acquired.offset.verdict().apart, acquired.inner_offset)
+
         def add(index: tf.Tensor, doppler: DopplerEstimate) -> DopplerEstimate:
             variance, noise, sounds, resolves_slope = (
                 tf.gather(x, index, axis=-1)
@@ -164,6 +268,6 @@ class Acquisition:
             doppler = doppler.advance(tf.gather(self.pilots.elapsed, index))
             measured, shares = tf.gather(acquired.measured, index, axis=4), draw_weights(noise)
             seen = (variance, acquired.profile.power, self.fitter.shared(shares), resolves_slope)
-            return where_example(sounds > 0, doppler.add(measured, *seen), doppler)
+            return where_example(sounds > 0, doppler.add(measured, *seen, centre), doppler)
 
         return repeat(add, DopplerEstimate.empty(acquired.measured[:, 0, :, :, 0]), self.num_groups)

@@ -12,12 +12,13 @@ sum over :math:`v_k` then takes in their symbols' covariance.
 """
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from ..bases import time_shapes
 from ..numerics import abs2, double, inner, ratio, scale, short_sum
+from ..offsets import Offsets
 from ..operator import SymbolChannel
 from ..small_matrices import times
 from ..streams import by_stream, for_each_stream, into_batch, sum_streams
@@ -81,19 +82,68 @@ class ChannelFitter:
     """Maps between coefficients on learnt axes and a symbol's subcarriers."""
 
     def __init__(
-        self, basis: ResponseBasis, num_terms: int, dtype: tf.DType, num_streams: int = 1
+        self,
+        basis: ResponseBasis,
+        num_terms: int,
+        dtype: tf.DType,
+        num_streams: int = 1,
+        num_layers: int = 1,
     ) -> None:
-        self.basis, self.num_terms, self.num_streams = basis, num_terms, num_streams
+        self.basis, self.num_terms = basis, num_terms
+        self.num_streams, self.num_layers = num_streams, num_layers
         self.fft_size, self.num_occupied = len(basis.occupied), float(basis.occupied.sum())
         self.occupied = tf.constant(basis.occupied * 1.0, dtype)
         self.shapes = tf.constant(time_shapes(self.fft_size, num_terms), dtype)
+        self.offsets: Offsets | None = None
+        self._centres: tf.Tensor | None = None
+
+    def _with(self, **changes: Any) -> "ChannelFitter":
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def joining(self, centres: tf.Tensor) -> "ChannelFitter":
+        """For one constant channel under several symbols, at the times ``[batch, symbol]``."""
+        basis, streams = self.basis.repeated(centres.shape[1]), (self.num_streams, self.num_layers)
+        return ChannelFitter(basis, 1, centres.dtype, *streams)._with(_centres=centres)
 
     def reading(self, subcarriers: tf.Tensor) -> "ChannelFitter":
         """A fitter that reads only these, ``[batch, subcarrier]`` of 1 or 0."""
-        narrowed = copy.copy(self)
-        narrowed.occupied = subcarriers[:, None]
-        narrowed.num_occupied = tf.maximum(tf.reduce_sum(subcarriers, -1, keepdims=True), 1)
-        return narrowed
+        count = tf.maximum(tf.reduce_sum(subcarriers, -1, keepdims=True), 1)
+        return self._with(occupied=subcarriers[:, None], num_occupied=count)
+
+    def _offsets(self, angles: tf.Tensor, num_users: int, num_layers: int) -> Offsets:
+        centres = tf.zeros([1, 1], angles.dtype)
+        if self._centres is not None:
+            centres = for_each_stream(self._centres, num_users)
+        return Offsets.of(angles, num_layers, self.fft_size // centres.shape[1], centres)
+
+    def under(self, offsets: tf.Tensor) -> "ChannelFitter":
+        """A fitter for streams with these frequency offsets, ``[batch * stream]``."""
+        users = (self.num_streams // self.num_layers, self.num_layers)
+        return self._with(offsets=self._offsets(tf.cast(offsets, self.shapes.dtype), *users))
+
+    def centred(self, spectrum: tf.Tensor) -> tuple["ChannelFitter", tf.Tensor]:
+        """With the users' mean offset taken out of the fitter, and out of a received ``spectrum``.
+
+        That puts pilots back on their own subcarriers. It is exact only if none are empty.
+        """
+        if self.offsets is None:
+            return self, spectrum
+        mean = self.total(self.offsets.angles) / self.num_streams
+        common = self._offsets(mean, 1, 1)
+        spectrum = common.to_spectra(common.removed(common.to_samples(spectrum)))
+        if self.num_streams == self.num_layers:
+            return self._with(offsets=None), spectrum
+        return self.under(self.offsets.angles - self.shared(mean)), spectrum
+
+    def alike(self, covariance: tf.Tensor) -> tf.Tensor:
+        """The streams' ``covariance`` as the antennas see it: unequal offsets draw errors apart."""
+        if self.offsets is None or self.num_streams == self.num_layers:
+            return covariance
+        angles = by_stream(self.offsets.angles, self.num_streams)
+        half = tf.maximum(abs(angles[:, None] - angles[:, :, None]) / 2, 1e-6)
+        return scale((tf.sin(half) / half)[..., None], covariance)
 
     def total(self, x: tf.Tensor) -> tf.Tensor:
         """The sum over each example's streams."""
@@ -109,7 +159,7 @@ class ChannelFitter:
 
     def channel(self, responses: tf.Tensor) -> SymbolChannel:
         """The operator with these responses."""
-        return SymbolChannel(self.shapes, responses, self.occupied, self.num_streams)
+        return SymbolChannel(self.shapes, responses, self.occupied, self.num_streams, self.offsets)
 
     def energy(self, spectrum: tf.Tensor, responses: tf.Tensor, sent: SoftSymbols) -> tf.Tensor:
         """``[batch, antenna]``: that of ``spectrum``, and of what uncertain symbols add to it."""

@@ -10,6 +10,7 @@ where :math:`c_1` is its linear term within a symbol. Each symbol adds the log-l
 of its value given the last symbol's, of its value given an older anchor's, and of its slope. The
 anchor resolves slow channels in noise, and the slope fast ones between distant pilots. Sionna's
 ``OFDMChannel`` holds the channel still within a symbol, so each angle is also tried with no slope.
+All of it is measured around the user's frequency offset.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..numerics import where_example
+from ..offsets import turn, with_offset
 from .delay_profile import rotate
 
 #: Symbols over which the estimate forgets: longer is steadier, and slower to follow a change.
@@ -53,6 +55,13 @@ def _log_student(energy: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
     return -TAIL * tf.math.log1p(energy / (TAIL_SCALE * variance)) - tf.math.log(variance)
 
 
+def component_weights(power: tf.Tensor, variance: tf.Tensor, shares: tf.Tensor) -> tf.Tensor:
+    """``[batch, antenna, component]``: each one's say, which is at most about 1."""
+    power = power[:, None]
+    weak = WEAK_SHARE * tf.reduce_sum(power, 2, keepdims=True) + WEAK_SNR * variance[..., None]
+    return (shares * shares.shape[1])[..., None] * power / (power + weak + 1e-12)
+
+
 class Sighting(NamedTuple):
     """An earlier symbol's constant term."""
 
@@ -63,18 +72,29 @@ class Sighting(NamedTuple):
     #: ``[batch]``, in symbol lengths.
     age: tf.Tensor
 
-    def log_likelihood(self, now: "Sighting", power: tf.Tensor) -> tf.Tensor:
+    def log_likelihood(self, now: "Sighting", power: tf.Tensor, offset: tf.Tensor) -> tf.Tensor:
         """Of ``now`` given this one, ``[batch, antenna, component, angle]``."""
         lost = _decorrelation(self.age[:, None] * ANGLES)[:, None, None]
         then_noise, now_noise = (s.variance[:, :, None, None] for s in (self, now))
-        change = now.value - self.value
+        value = turn(self.value, offset * self.age, axis=1)
+        change = now.value - value
         changed, crossed, held = (
-            tf.reduce_sum(x, 1)[..., None] for x in (change**2, change * self.value, self.value**2)
+            tf.reduce_sum(x, 1)[..., None] for x in (change**2, change * value, value**2)
         )
         # Written in the change, which single precision would lose beside the value.
         decay = (then_noise + power * lost) / (power + then_noise)
         variance = power * (power * lost * (2 - lost) + then_noise) / (power + then_noise)
         return _log_student(changed + decay * (2 * crossed + decay * held), variance + now_noise)
+
+
+class Centre(NamedTuple):
+    """What the Doppler is measured around."""
+
+    #: 1, or -1 if the earlier sightings are of later symbols.
+    direction: tf.Tensor
+    #: ``[batch]``: the user's frequency offset, and the one under which the symbol was fitted.
+    offset: tf.Tensor
+    inner_offset: tf.Tensor
 
 
 class DopplerEstimate(NamedTuple):
@@ -120,6 +140,7 @@ class DopplerEstimate(NamedTuple):
         power: tf.Tensor,
         shares: tf.Tensor,
         resolves_slope: tf.Tensor,
+        centre: Centre,
     ) -> "DopplerEstimate":
         """Take in ``measured [batch, term, part, antenna, component]``.
 
@@ -128,21 +149,22 @@ class DopplerEstimate(NamedTuple):
         """
         variance = variance + 1e-12
         now = Sighting(measured[:, 0], variance, tf.zeros_like(self.count))
+        weights = component_weights(power, variance, shares)[..., None]
         power, noise = power[:, None, :, None], variance[:, :, None, None]
-        weak = WEAK_SHARE * tf.reduce_sum(power, 2, keepdims=True) + WEAK_SNR * noise
-        weights = (shares * shares.shape[1])[:, :, None, None] * power / (power + weak)
+        direction, offset, inner_offset = (tf.cast(x, variance.dtype) for x in centre)
 
         def total(log_likelihood: tf.Tensor) -> tf.Tensor:
             return tf.reduce_sum(weights * log_likelihood, [1, 2])
 
         is_older = tf.cast(self.anchor.age > self.last.age, variance.dtype)[:, None]
-        between = total(self.last.log_likelihood(now, power))
-        between += is_older * total(self.anchor.log_likelihood(now, power))
-        slope = tf.reduce_sum(measured[:, 1] ** 2, 1)[..., None]
-        moving, held = (
-            total(_log_student(slope, power * share + noise))
-            for share in (ANGLES**2 / 24, HELD_SLOPE)
-        )
+        between = total(self.last.log_likelihood(now, power, direction * offset))
+        between += is_older * total(self.anchor.log_likelihood(now, power, direction * offset))
+
+        def of_slope(around: tf.Tensor, share: np.ndarray | float) -> tf.Tensor:
+            slope = with_offset(measured, inner_offset - around)[:, 1]
+            return total(_log_student(tf.reduce_sum(slope**2, 1)[..., None], power * share + noise))
+
+        moving, held = of_slope(offset, ANGLES**2 / 24), of_slope(0.0, HELD_SLOPE)
         within = tf.stack([moving - held, tf.zeros_like(moving)], 1)
         added = between[:, None] + resolves_slope[:, None, None] * within
         evidence = (1 - 1 / MEMORY) * self.log_likelihood + added
@@ -155,21 +177,17 @@ class DopplerEstimate(NamedTuple):
         )
 
     def posterior(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """``[batch]``: the angle's mean and deviation, and how probably the channel moves."""
+        """``[batch]``: the angle, its standard error, and how probably the channel moves.
+
+        The likelihood takes all symbols for independent draws, but a channel renews itself only
+        once it has turned by about pi, and the power takes up one of those draws.
+        """
         log_prior = np.log([[MOVING_ODDS], [1.0]]) - np.log1p((ANGLES / USUAL_ANGLE) ** 4)
         logits = tf.reshape(self.log_likelihood + log_prior, [-1, log_prior.size])
         joint = tf.reshape(tf.nn.softmax(logits), [-1, *log_prior.shape])
         marginal = tf.reduce_sum(joint, 1)
         mean = tf.reduce_sum(marginal * ANGLES, 1)
         squares = (mean[:, None] - ANGLES) ** 2 + np.gradient(ANGLES) ** 2 / 12
-        return mean, tf.sqrt(tf.reduce_sum(marginal * squares, 1)), tf.reduce_sum(joint[:, 0], 1)
-
-    def angle(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """``[batch]``: the angle and its standard error.
-
-        The likelihood takes all symbols for independent draws, but a channel renews itself only
-        once it has turned by about pi, and the power takes up one of those draws.
-        """
-        mean, deviation, _ = self.posterior()
         draws = self.num_components * (1 + self.count * mean / np.pi)
-        return mean, tf.sqrt(deviation**2 + mean**2 / (2 * tf.maximum(draws - 1, 1)))
+        variance = tf.reduce_sum(marginal * squares, 1) + mean**2 / (2 * tf.maximum(draws - 1, 1))
+        return mean, tf.sqrt(variance), tf.reduce_sum(joint[:, 0], 1)

@@ -15,8 +15,10 @@ import math
 
 import numpy as np
 import tensorflow as tf
+from numpy.polynomial import legendre
 
 from ..bases import time_shapes
+from ..offsets import complex_times
 
 #: Taylor terms for the channel within a symbol: enough up to a Doppler of one subcarrier.
 NUM_TAYLOR_TERMS = 14
@@ -54,6 +56,11 @@ class DopplerModel:
         generator = rotation - LEAK * np.diag(np.arange(order) == order - 1)
         self._rates, modes = np.linalg.eig(generator)
         self._modes = np.einsum("im,mj->mij", modes, np.linalg.inv(modes)).reshape(order, -1)
+        self._nodes, shares = legendre.leggauss(order)
+        norms = np.sqrt(2 * np.arange(order) + 1)
+        values = legendre.legvander(self._nodes, order - 1) * norms
+        self._from_nodes = shares[:, None] / 2 * values
+        self._polynomials = np.linalg.solve(np.vander(self._nodes, increasing=True), values).T
         times = (np.arange(fft_size) + 0.5) / fft_size - 0.5
         shapes = time_shapes(fft_size, num_terms)
         self._taylor = np.stack(
@@ -70,6 +77,17 @@ class DopplerModel:
         weights = tf.concat([decay * tf.cos(turn), -decay * tf.sin(turn)], 1)
         flat = tf.matmul(weights, np.concatenate([self._modes.real, self._modes.imag]))
         return tf.reshape(flat, [-1, self.order, self.order])
+
+    def remap(self, mean: tf.Tensor, stretch: tf.Tensor, shift: tf.Tensor) -> tf.Tensor:
+        """The same channel's states, once its Doppler ``u`` counts as ``stretch * u + shift``."""
+        nodes = stretch[:, None] * self._nodes + shift[:, None]
+        powers = [tf.ones_like(nodes)]
+        for _ in range(self.order - 1):
+            powers.append(powers[-1] * nodes)
+        matrix = self._polynomials @ tf.stack(powers, 1) @ self._from_nodes
+        # State n weighs the polynomial of that order times j^n.
+        turns = 1j ** np.subtract.outer(*[np.arange(self.order)] * 2)
+        return complex_times(matrix * turns.real, matrix * turns.imag, mean)
 
     def readout(self, angle: tf.Tensor) -> tf.Tensor:
         """``[batch, term, state]``: the state at a symbol's centre to the symbol's terms.

@@ -86,6 +86,14 @@ class JointDetector(NamedTuple):
     #: Whether any symbol has pilots between data.
     is_mixed: bool
 
+    def under(self, offsets: tf.Tensor, symbol: Symbol) -> tuple["JointDetector", Symbol]:
+        """The detector and the symbol for these frequency offsets, ``[batch * stream]``."""
+        fitter, received = self.fitter.under(offsets), symbol.received
+        if fitter.basis.occupied.all():
+            # That costs two FFTs a symbol, and spares one user two in every step.
+            fitter, received = fitter.centred(received)
+        return self._replace(fitter=fitter), symbol._replace(received=received)
+
     def detect(
         self, symbol: Symbol, fit: Fit, prior: Belief, axes: tf.Tensor, noise: tf.Tensor
     ) -> Detection:
@@ -182,7 +190,10 @@ class JointDetector(NamedTuple):
         # their errors would pass for noise, so the fit gets EP's Gaussian with its covariance.
         sites = solution.sites.match(cavity, mean, variance, 0.0)
         posterior = SpatialPosterior.of(information, 1 / sites.variance, data)
-        solution, covariance = solution.under(sites, posterior), posterior.covariance
+        solution, covariance = (
+            solution.under(sites, posterior),
+            self.fitter.alike(posterior.covariance),
+        )
         decided = SoftSymbols(solution.mean, into_batch(diagonal(covariance)), covariance)
         return decided, sites, solution.cavity
 
@@ -192,9 +203,10 @@ class JointDetector(NamedTuple):
         """Fit the pilots before any data are decided, which would only confirm a wrong channel."""
         covers = self.fitter.total(symbol.pilot_coverage)[:, None] >= self.fitter.num_streams
         clear = symbol.clear * tf.cast(covers, noise.dtype)
-        reader = self.fitter.reading(clear)
+        centred, residual = self.fitter.centred(fit.residual)
+        reader = centred.reading(clear)
         sent = SoftSymbols.known(scale(self.fitter.shared(clear), symbol.pilots))
-        fit = fit._replace(residual=scale(clear[:, None], fit.residual))
+        fit = fit._replace(residual=scale(clear[:, None], residual))
         fit = repeat(lambda _, fit: reader.step(fit, prior, axes, sent, noise), fit, PILOT_STEPS)
         explained = self.fitter.channel(fit.responses).apply(symbol.pilots)
         return fit._replace(residual=symbol.received - explained)

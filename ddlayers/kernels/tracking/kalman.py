@@ -21,6 +21,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..numerics import swap_axes
+from ..offsets import turn
 from ..small_matrices import invert, times
 
 #: The share of a component's power under which its variances are rounding error.
@@ -68,6 +69,10 @@ class Belief(NamedTuple):
         stationary = identity(transition.shape[1]) * power[:, None, None]
         moved = _left(transition, _transposed(_left(transition, self.covariance - stationary)))
         return Belief(_left(transition, self.mean), moved + stationary)
+
+    def turned(self, angle: tf.Tensor) -> "Belief":
+        """With every state times ``exp(j angle [batch])``."""
+        return self._replace(mean=turn(self.mean, angle))
 
     def read(self, readout: tf.Tensor) -> tuple["Belief", tf.Tensor]:
         """The belief about ``readout @ state``, and the state's covariance with that."""

@@ -36,14 +36,19 @@ def check_pilots(
     """``residual`` is what the predicted ``responses`` leave of the symbol, given its pilots."""
     pilots = symbol.pilots
     if is_mixed:
+        fitter, residual = fitter.centred(residual)
         pilots = scale(fitter.shared(symbol.clear), pilots)
         residual = scale(symbol.clear[:, None], residual)
         leaking = scale(symbol.data[:, None, None], responses[:, :, 1:])
-        noise += fitter.total(tf.reduce_sum(inner(leaking, leaking), 2)) / fitter.num_occupied
+        leaked = tf.reduce_sum(inner(leaking, leaking), 2)
+        if fitter.offsets is not None:
+            sent = scale(symbol.data[:, None], responses[:, :, 0])
+            leaked += tf.minimum(fitter.offsets.angles[:, None] ** 2 / 12, 1) * inner(sent, sent)
+        noise += fitter.total(leaked) / fitter.num_occupied
     band = tf.reduce_sum(symbol.clear, -1, keepdims=True)
     excess = fitter.shared(inner(residual, residual) - NOISE_SLACK * band * noise)
     energy = tf.reduce_sum(abs2(pilots), -1, keepdims=True) + tf.zeros_like(excess)
-    seen = tf.math.conj(pilots)[:, None] * fitter.shared(residual)
+    seen = tf.math.conj(pilots)[:, None] * fitter.channel(responses).project(residual)[:, :, 0]
     if fitter.num_streams > 1:
         # Each stream takes the blame by how much of the residual its own channel could explain.
         blame = ratio(

@@ -21,6 +21,8 @@ LEAST_ENERGY = 1e-6
 FIRST_DECAY = 3.0
 #: The share of a slope that may pass for a constant channel, beyond what random pilots let pass.
 MOST_AMBIGUITY = 0.15
+#: Pilots that show less of an offset's slope are not asked for it.
+LEAST_OFFSET_SHARE = 0.25
 
 
 def _leading_functions(rows: np.ndarray) -> np.ndarray:
@@ -108,12 +110,8 @@ class ResponseBasis:
         )
 
 
-def resolves_slope(pilots: np.ndarray, basis: ResponseBasis) -> np.ndarray:
-    """For ``pilots [symbol, stream, subcarrier]``: 1 where they tell a slope from a delay, or 0.
-
-    Constant pilots are one pulse in time, and a chirp shows each subcarrier at one instant. A slope
-    can also pass for another stream's channel, or for its slope.
-    """
+def _slopes_explained(pilots: np.ndarray, basis: ResponseBasis) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each stream's slope that any stream's channel explains, and another's slope."""
     functions, (count, size) = basis.complex_functions(), pilots.shape[1:]
     path, slope = basis.paths[basis.num_taps - 1] @ functions, time_shapes(size, 2)[1]
 
@@ -126,7 +124,32 @@ def resolves_slope(pilots: np.ndarray, basis: ResponseBasis) -> np.ndarray:
         return (abs(weights) ** 2).sum(-1) / (abs(pilots) ** 2).sum(-1).clip(1e-300)[:, None]
 
     signal = sloped(pilots * path)
-    rivals = explained(signal) + (1 - np.eye(count)) * explained(sloped(signal))
-    ambiguity = rivals.sum(-1) / (abs(signal) ** 2).sum(-1).clip(1e-300)
+    energy = (abs(signal) ** 2).sum(-1).clip(1e-300)
+    by_slopes = (1 - np.eye(count)) * explained(sloped(signal))
+    return explained(signal).sum(-1) / energy, by_slopes.sum(-1) / energy
+
+
+def resolves_slope(pilots: np.ndarray, basis: ResponseBasis) -> np.ndarray:
+    """For ``pilots [symbol, stream, subcarrier]``: 1 where they tell a slope from a delay, or 0.
+
+    Constant pilots are one pulse in time, and a chirp shows each subcarrier at one instant. A slope
+    can also pass for another stream's channel, or for its slope.
+    """
+    count, ambiguity = pilots.shape[1], np.add(*_slopes_explained(pilots, basis))
     by_chance = min((2 * count - 1) * basis.rank / basis.occupied.sum(), 1 if count == 1 else 0.5)
     return 1.0 * (ambiguity < by_chance + MOST_AMBIGUITY)
+
+
+def shows_offset(
+    pilots: np.ndarray, clear: np.ndarray, basis: ResponseBasis
+) -> tuple[np.ndarray, np.ndarray]:
+    """The share of an offset's slope that a channel's fit leaves over, and a factor on its noise.
+
+    ``clear [symbol, subcarrier]`` has no data. An offset leaks data onto it, which the fit then
+    takes for pilots; and the data's power lies just where the slope does.
+    """
+    data = 1 - clear.sum(1, keepdims=True) / basis.occupied.sum()
+    load = pilots.shape[1] * basis.rank / clear.sum(1, keepdims=True).clip(1)
+    spared = np.where(data > 0, 1 - load, 1).clip(1e-3)
+    share = spared * (1 - _slopes_explained(pilots, basis)[0])
+    return share * (share > LEAST_OFFSET_SHARE), 1 / (spared * np.where(data > 0, data, 1))

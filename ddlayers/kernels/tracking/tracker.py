@@ -1,7 +1,8 @@
 """The tracker's recursion: predict, detect, test the lock, update, learn.
 
 The streams' channels are scaled to a mean power of about 1. Each has its own filter, profile,
-Doppler and lock. Angles are radians of the highest Doppler over one symbol without its prefix.
+Doppler and lock, and each user one frequency offset. Angles are radians of the highest Doppler over
+one symbol without its prefix.
 """
 
 from typing import Any, NamedTuple
@@ -12,25 +13,20 @@ import tensorflow as tf
 from ..loops import repeat
 from ..numerics import double, inner, pad_to, ratio, where_example
 from .acquisition import Acquired, Acquisition, StartPilots
-from .channel_fit import Fit, value_only
+from .channel_fit import ChannelFitter, Fit, value_only
 from .delay_profile import DelayProfile, draw_weights, rotate
-from .doppler_estimate import DopplerEstimate
+from .doppler_band import DopplerBand, Outlook
 from .doppler_model import DopplerModel
 from .joint_detection import Detection, JointDetector
 from .kalman import Belief, identity, per_antenna
 from .lock import Lock, is_outage, unexplained_change, unexplained_residual
 from .measurement import Measurement
+from .motion import Motion
 from .pilot_check import PilotCheck, check_pilots, reopen
 from .symbol import Symbol
 
 #: States of each component's filter: more predict further, at the cube of the cost.
 MODEL_ORDER = 6
-#: The model's Doppler over a given one, and over an estimated one. Too high admits a little noise,
-#: and too low loses the channel. The model resonates at 0.93 of its Doppler, and predicts best with
-#: that on the peak at the edge of a Jakes spectrum.
-GIVEN_MARGIN, ESTIMATED_MARGIN = 1.07, 1.06
-#: Standard errors that are added to an estimated Doppler, for the same reason.
-ESTIMATED_DEVIATIONS = 0.8
 #: The least noise: a covariance that fell further would be lost to rounding.
 LEAST_NOISE = 1e-7
 #: How fast the noise estimate follows pilots and data. Faster, a slip could pass for noise.
@@ -56,7 +52,9 @@ class Track(NamedTuple):
 
     belief: Belief
     profile: DelayProfile
-    doppler: DopplerEstimate
+    motion: Motion
+    #: That of the belief.
+    band: DopplerBand
     #: ``[batch, antenna]``: the noise variance that the residuals show.
     noise: tf.Tensor
     lock: Lock
@@ -70,8 +68,8 @@ class Prediction(NamedTuple):
     prior: Belief
     cross: tf.Tensor
     fit: Fit
-    #: ``[batch * stream]``: the angle that the model was given.
-    angle: tf.Tensor
+    #: What the model was given.
+    band: DopplerBand
     check: PilotCheck
 
 
@@ -99,7 +97,9 @@ class Tracker:
         acquired, doppler = acquisition.run(least)
         noise, lock = tf.reduce_mean(acquired.noise, 2), Lock.held(doppler.count)
         belief = self.stationary(self.power(acquired.profile, noise))
-        track = Track(belief, acquired.profile, doppler, noise, lock)
+        outlook = Outlook.of(doppler, acquired.offset, self.angle, self.fitter.num_layers)
+        motion = Motion(doppler, acquired.offset, outlook)
+        track = Track(belief, acquired.profile, motion, outlook.band, noise, lock)
         if lead is None:
             return track
         return track._replace(belief=self._filter_groups(track, acquisition, acquired, lead))
@@ -114,35 +114,41 @@ class Tracker:
         """Move to a symbol, and detect it."""
         noise = self.noise(track.noise, given_noise)
         track = self._carry(track, move)
-        prediction = self._predict(track, symbol, move)
+        band = track.motion.outlook.band
+        detector, symbol = self.detector.under(band.inner_offset, symbol)
+        prediction = self._predict(track, detector.fitter, symbol, move, band)
         axes, prior = track.profile.axes, prediction.prior
-        detection = self.detector.detect(symbol, prediction.fit, prior, axes, noise)
+        detection = detector.detect(symbol, prediction.fit, prior, axes, noise)
         shown_noise = self.fitter.residual_noise(detection.fit, detection.sent)
-        doppler = self._measure_doppler(track, symbol, prediction, detection)
-        lock = self._test_lock(track, symbol, prediction, detection, doppler, shown_noise, noise)
+        motion = self._measure_motion(track, symbol, move, prediction, detection)
+        lock = self._test_lock(track, symbol, prediction, detection, motion, shown_noise, noise)
         fit, information = self.accepted(detection, lock.rejected)
         belief = prediction.belief.update(
             prior, prediction.cross, fit.score, information, double(symbol.coverage)
         )
         learnt = self._learn(
-            track._replace(belief=belief, lock=lock), symbol, prediction, fit, doppler, shown_noise
+            track._replace(belief=belief, lock=lock), symbol, prediction, fit, motion, shown_noise
         )
-        angle, angle_error = learnt.doppler.angle()
+        _, offset, outlook = learnt.motion
         return learnt, {
-            **self.report(symbol, detection, lock.rejected, prior, axes, noise),
+            **self.report(detector, symbol, detection, lock.rejected, prior, axes, noise),
             "lost": symbol.is_data * lock.is_lost,
             "rejected": lock.rejected,
             "contradicted": lock.contradicted,
             "unexpected": prediction.check.unexpected,
             "power": tf.reduce_sum(track.profile.power, -1),
-            "angle": angle,
-            "angle_error": angle_error,
-            "moves": learnt.doppler.posterior()[2],
+            "angle": outlook.spread,
+            "angle_error": outlook.spread_error,
+            "offset": offset.mean,
+            "offset_error": offset.error,
+            "inner_offset": band.inner_offset,
+            "band": outlook.band,
             "noise": learnt.noise,
         }
 
     def report(
         self,
+        detector: JointDetector,
         symbol: Symbol,
         detection: Detection,
         rejected: tf.Tensor,
@@ -155,7 +161,7 @@ class Tracker:
         known = (symbol.resolves_slope, symbol.coverage)
         return {
             "symbols": detection.cavity.symbols,
-            "precision": self.detector.calibrated_precision(detection, symbol, noise),
+            "precision": detector.calibrated_precision(detection, symbol, noise),
             "terms": rotate(tf.cast(fit.coefficients(prior), axes.dtype), axes, back=True),
             "error": fit.error,
             "measurement": Measurement.of(fit, prior, axes, information, *known),
@@ -183,16 +189,10 @@ class Tracker:
         mean = tf.zeros_like(power)[:, None, None] + np.zeros((MODEL_ORDER, 2, 1, 1))
         return Belief(mean, identity(MODEL_ORDER) * power[:, None, None])
 
-    def model_angle(self, estimate: tf.Tensor, error: tf.Tensor) -> tf.Tensor:
-        """The angle for the filter, given its estimate and that one's standard error."""
-        if self.angle is not None:
-            return double(tf.zeros_like(estimate)) + min(GIVEN_MARGIN * self.angle, 2 * np.pi)
-        return double(ESTIMATED_MARGIN * (estimate + ESTIMATED_DEVIATIONS * error))
-
     def _filter_groups(
         self, track: Track, acquisition: Acquisition, acquired: Acquired, lead: float
     ) -> Belief:
-        angle, pilots = self.model_angle(*track.doppler.angle()), acquisition.pilots
+        band, pilots = track.band, acquisition.pilots
         power, axes = self.power(track.profile, track.noise), track.profile.axes
         terms = pad_to(rotate(acquired.measured, axes, back=True), self.fitter.num_terms, axis=1)
         information = double(
@@ -202,11 +202,12 @@ class Tracker:
 
         def add(index: tf.Tensor, belief: Belief) -> Belief:
             # Only a group's mean is taken in, and its change over the group counts as error.
-            readout = self.model.readout(tf.minimum(angle * tf.gather(pilots.length, index), np.pi))
+            angle = tf.minimum(band.angle * tf.gather(pilots.length, index), np.pi)
+            readout = self.model.readout(angle)
             seen = (tf.gather(terms, index, axis=4), tf.gather(information, index, axis=2))
             none = tf.zeros_like(angle)
             belief = Measurement(*seen, none, none[:, None] + 1).update(belief, readout, axes)
-            return belief.advance(self.model.transition(angle * tf.gather(elapsed, index)), power)
+            return band.advance(self.model, belief, power, tf.gather(elapsed, index), 1.0)
 
         return repeat(add, track.belief, len(elapsed))
 
@@ -214,19 +215,19 @@ class Tracker:
         """What a move keeps of the last symbols."""
         is_onward = move.memory == ONWARD
         return track._replace(
-            doppler=track.doppler.advance(move.elapsed, is_onward),
+            motion=track.motion.advance(move.elapsed, is_onward),
             lock=where_example(is_onward[None], track.lock, Lock.held(track.lock.adrift)),
         )
 
-    def _predict(self, track: Track, symbol: Symbol, move: Move) -> Prediction:
-        fitter, angle = self.fitter, self.model_angle(*track.doppler.angle())
+    def _predict(
+        self, track: Track, fitter: ChannelFitter, symbol: Symbol, move: Move, band: DopplerBand
+    ) -> Prediction:
         power = self.power(track.profile, track.noise)
         # Reversing time negates the states of odd order.
         kept = tf.where(np.arange(MODEL_ORDER) % 2 == 1, move.memory, tf.abs(move.memory))
-        transition = self.model.transition(angle * move.elapsed) * kept
-        belief = track.belief.advance(transition, power)
-        moves = double(track.doppler.posterior()[2])
-        readout = self.model.readout(angle * move.direction * moves)
+        belief = band.adopt(self.model, track.belief, track.band, move.direction * move.memory)
+        belief = band.advance(self.model, belief, power, move.elapsed, move.direction, kept)
+        readout = band.readout(self.model, move.direction)
 
         predicted, _ = belief.read(readout)
         responses = fitter.responses(predicted.mean, track.profile.axes)
@@ -237,18 +238,19 @@ class Tracker:
         prior, cross = belief.read(readout)
         prior, fitted = value_only(prior, symbol.resolves_slope)
         start = fitter.start(prior, responses, residual)
-        return Prediction(belief, prior, cross * fitted, start, angle, check)
+        return Prediction(belief, prior, cross * fitted, start, band, check)
 
-    def _measure_doppler(
-        self, track: Track, symbol: Symbol, prediction: Prediction, detection: Detection
-    ) -> DopplerEstimate:
+    def _measure_motion(
+        self, track: Track, symbol: Symbol, move: Move, prediction: Prediction, detection: Detection
+    ) -> Motion:
         measured, variance = detection.fit.extrinsic(prediction.prior, detection.certainty)
         shares = self.fitter.shared(draw_weights(detection.fit.noise))
         power, unexpected = track.profile.power, tf.reduce_mean(prediction.check.unexpected, 1)
         # Against slipped decisions, pilots would show a change that the channel never made.
         has_held = unexpected < SLIPPED * double(tf.reduce_sum(power, -1))
-        return track.doppler.advance(0.0, has_held).add(
-            measured, variance, power, shares, symbol.resolves_slope
+        seen = (measured, variance, power, shares, symbol.resolves_slope)
+        return track.motion.advance(0.0, has_held).add(
+            seen, detection.certainty[:, 0], move.direction, self.angle, self.fitter.num_layers
         )
 
     def _test_lock(
@@ -257,7 +259,7 @@ class Tracker:
         symbol: Symbol,
         prediction: Prediction,
         detection: Detection,
-        doppler: DopplerEstimate,
+        motion: Motion,
         shown_noise: tf.Tensor,
         noise: tf.Tensor,
     ) -> Lock:
@@ -273,7 +275,7 @@ class Tracker:
         unexplained = fitter.shared(residual + tf.cast(outage, total.dtype))
         unexplained += change * fitter.shared(fitter.total(power) / total)
         # Distant pilots only bound the Doppler, and this symbol may have shown it to be lower.
-        slower = tf.minimum(self.model_angle(*doppler.angle()) / (prediction.angle + 1e-12), 1) ** 2
+        slower = tf.minimum(motion.outlook.band.angle / (prediction.band.angle + 1e-12), 1) ** 2
         unexpected = tf.cast(tf.reduce_mean(prediction.check.unexpected, 1), power.dtype)
         error = tf.reduce_min(prediction.fit.error, 1) - unexpected
         return track.lock.update(
@@ -290,25 +292,26 @@ class Tracker:
         symbol: Symbol,
         prediction: Prediction,
         fit: Fit,
-        doppler: DopplerEstimate,
+        motion: Motion,
         shown_noise: tf.Tensor,
     ) -> Track:
-        """Update the delay profile, the Doppler and the noise, unless the lock is in doubt."""
+        """Update the delay profile, the motion and the noise, unless the lock is in doubt."""
         fitter, old, lock = self.fitter, track.profile, track.lock
         weight = symbol.is_data * (1 - lock.rejected) * (1 - lock.adrift)
         measured, variance = fit.extrinsic(prediction.prior)
-        draws_per_symbol = tf.cast(tf.minimum(prediction.angle / np.pi, 1), weight.dtype)
+        draws_per_symbol = tf.cast(tf.minimum(prediction.band.angle / np.pi, 1), weight.dtype)
         profile = old.add(measured[:, 0], variance, fitter.shared(draw_weights(fit.noise)), weight)
         profile = profile.align(fitter.basis.paths, draws_per_symbol)
         rotation = tf.matmul(old.axes, profile.axes, transpose_a=True)
         sounded = symbol.has_pilots * tf.floor(symbol.coverage[:, 0])
-        doppler = where_example(weight + sounded > 0, doppler, track.doppler)
+        motion = motion.where(weight + sounded > 0, track.motion, fitter.num_layers)
         rate = PILOT_NOISE_RATE * sounded * (1 - symbol.is_data) + DATA_NOISE_RATE * weight
         rate = fitter.total(rate)[:, None] / fitter.num_streams
         return Track(
             track.belief._replace(mean=rotate(track.belief.mean, double(rotation))),
             profile,
-            doppler.turn(rotation),
+            motion._replace(doppler=motion.doppler.turn(rotation)),
+            prediction.band,
             track.noise + rate * (shown_noise - track.noise),
             lock,
         )

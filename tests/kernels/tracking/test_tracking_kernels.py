@@ -9,7 +9,7 @@ from ddlayers.kernels.bases import half_sample_paths, time_shapes
 from ddlayers.kernels.preconditioner import NeighbourPreconditioner
 from ddlayers.kernels.small_matrices import times
 from ddlayers.kernels.tracking.delay_profile import DelayProfile
-from ddlayers.kernels.tracking.doppler_estimate import DopplerEstimate
+from ddlayers.kernels.tracking.doppler_estimate import Centre, DopplerEstimate
 from ddlayers.kernels.tracking.doppler_model import DopplerModel, terms_needed
 from ddlayers.kernels.tracking.kalman import Belief, shrinkage
 from ddlayers.kernels.tracking.response_basis import ResponseBasis, resolves_slope
@@ -151,6 +151,6 @@ def test_the_doppler_of_a_jakes_process(angle, moves):
     one, estimate = tf.ones([1, 1], tf.float64), DopplerEstimate.empty(measured[:, 0, ..., 0])
     for time in times:
         seen = (measured[..., time], noise * one, one * np.ones(60), one)
-        estimate = estimate.advance(1.0).add(*seen, one[0])
-    assert float(estimate.angle()[0][0]) == pytest.approx(angle, rel=0.15)
+        estimate = estimate.advance(1.0).add(*seen, one[0], Centre(1.0, 0 * one[0], 0 * one[0]))
+    assert float(estimate.posterior()[0][0]) == pytest.approx(angle, rel=0.15)
     assert float(estimate.posterior()[2][0]) == pytest.approx(moves, abs=0.01)

@@ -1,0 +1,48 @@
+"""What the tracker knows of each channel's change in time: its Doppler and its offset."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from ..numerics import where_example
+from ..streams import mean_by_user
+from .doppler_band import Outlook
+from .doppler_estimate import Centre, DopplerEstimate
+from .offset_estimate import OffsetEstimate
+from .offset_evidence import Turn
+
+
+class Motion(NamedTuple):
+    """Both estimates, and what follows from them."""
+
+    doppler: DopplerEstimate
+    offset: OffsetEstimate
+    outlook: Outlook
+
+    def advance(self, elapsed: tf.Tensor, remember: tf.Tensor) -> "Motion":
+        """As for ``DopplerEstimate``."""
+        return self._replace(doppler=self.doppler.advance(elapsed, remember))
+
+    def add(
+        self,
+        seen: tuple[tf.Tensor, ...],
+        certainty: tf.Tensor,
+        direction: tf.Tensor,
+        given: float | None,
+        num_layers: int,
+    ) -> "Motion":
+        """``seen`` are the arguments of ``DopplerEstimate.add``, fitted under this outlook."""
+        centre = Centre(direction, self.outlook.centre, self.outlook.band.inner_offset)
+        measured, variance, power, shares, resolves_slope = seen
+        last = self.doppler.last
+        doppler = self.doppler.add(measured, variance, power, shares, resolves_slope, centre)
+        turn = Turn.between(last, doppler.last, power, shares, num_layers)
+        age, certainty = (mean_by_user(x, num_layers) for x in (last.age, certainty))
+        offset = self.offset.add(turn, age, direction, certainty)
+        return Motion(doppler, offset, Outlook.of(doppler, offset, given, num_layers))
+
+    def where(self, is_trusted: tf.Tensor, old: "Motion", num_layers: int) -> "Motion":
+        """This in the trusted streams, and else ``old``. A user's offset needs all their layers."""
+        all_trusted = mean_by_user(tf.cast(is_trusted, tf.float32), num_layers) == 1
+        doppler = where_example(is_trusted, self.doppler, old.doppler)
+        return Motion(doppler, *where_example(all_trusted, tuple(self[1:]), tuple(old[1:])))
