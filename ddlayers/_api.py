@@ -12,8 +12,10 @@ from .layers.inverse_dd_transform import InverseDDTransform
 from .layers.pusch_receiver import PUSCHReceiver
 from .layers.sequential_detector import SequentialDetector
 from .layers.srs_resource_grid_mapper import SRSResourceGridMapper
+from .layers.symbol_phases import SymbolPhases
 from .layers.tracking_detector import TrackingDetector
 from .nr.high_speed_train import HighSpeedTrain
+from .nr.pusch_transmitter import PUSCHTransmitter
 from .nr.srs_config import SRSConfig
 from .nr.srs_generator import nr_srs
 from .nr.srs_grid import SRSResourceGrid
@@ -36,11 +38,13 @@ __all__ = [
     "Link",
     "ModelWarning",
     "PUSCHReceiver",
+    "PUSCHTransmitter",
     "SRSConfig",
     "SRSResourceGrid",
     "SRSResourceGridMapper",
     "SequentialDetector",
     "SweepResults",
+    "SymbolPhases",
     "TrackingDetector",
     "blocks_to_ofdm_channel",
     "blocks_to_time_channel",

@@ -28,7 +28,9 @@ ATTRIBUTES = {
     "PilotPattern": ("pilots",),
     "SystemLevelChannel": ("scenario",),
     "LDPC5GEncoder": ("bg",),
-    "PUSCHTransmitter": ("tb_size", "target_coderate", "num_bits_per_symbol", "n_rnti", "n_id"),
+    "PUSCHTransmitter": (
+        "tb_size", "target_coderate", "num_bits_per_symbol", "n_rnti", "n_id", "pusch_configs",
+    ),
     "TDL": (
         *_MOTION, "scale_delays", "num_sinusoids", "los_angle_of_arrival", "num_rx_ant",
         "num_tx_ant", "spatial_corr_mat_sqrt", "rx_corr_mat_sqrt", "tx_corr_mat_sqrt",

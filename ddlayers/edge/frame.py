@@ -138,19 +138,6 @@ class Frame(Timing):
         )
         inputs.optional_noise(no, y)
 
-    def check_samples(self, y: Any, no: Any) -> None:
-        """The same for a signal in the time domain, which may run on past the last symbol."""
-        self.require_unchanged()
-        axes = [(name, None) for name in ("batch", "num_rx", "num_rx_ant", "samples")]
-        inputs.complex_input("y", y, axes, 'For a resource grid, use input_domain="freq".')
-        if y.shape[3] < self.num_samples:
-            raise ValueError(
-                f"y has {y.shape[3]} samples, but the slot has {self.num_samples}: "
-                f"{self.num_symbols} symbols of {self.fft_size}, each with a prefix of "
-                f"{self.prefixes.min()}. Pass all of it, at {self.sample_rate:g} samples a second."
-            )
-        inputs.optional_noise(no, y)
-
     def data_elements(self, x: tf.Tensor, symbols: np.ndarray | None = None) -> tf.Tensor:
         """``[batch * stream, symbol, subcarrier]`` to Sionna's ``[batch, tx, stream, element]``.
 

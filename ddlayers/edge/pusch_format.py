@@ -8,6 +8,7 @@ from sionna.phy.nr import PUSCHTransmitter
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import private_names
+from ..nr.waveform import placement
 from .frame import Frame
 from .grid_configs import grid_from_config, grid_to_config
 from .sounding import Sounding
@@ -29,9 +30,11 @@ class PUSCHFormat:
     #: For each user, to seed the scrambling.
     n_rnti: list[int]
     n_id: list[int]
+    #: Where it lies in its slot, if the receiver reads NR's own waveform.
+    placement: dict[str, Any] | None = None
 
     @classmethod
-    def of(cls, transmitter: Any) -> "PUSCHFormat":
+    def of(cls, transmitter: Any, is_placed: bool = False) -> "PUSCHFormat":
         """From Sionna's ``PUSCHTransmitter``. A stored receiver passes the format itself."""
         if isinstance(transmitter, cls):
             return transmitter
@@ -50,6 +53,7 @@ class PUSCHFormat:
             float(read("target_coderate")),
             int(read("num_bits_per_symbol")),
             *([int(value) for value in read(name)] for name in ("n_rnti", "n_id")),
+            _placement(read("pusch_configs"), transmitter.resource_grid) if is_placed else None,
         )
 
     def to_config(self) -> dict[str, Any]:
@@ -60,6 +64,17 @@ class PUSCHFormat:
     def from_config(cls, config: dict[str, Any]) -> "PUSCHFormat":
         """The inverse of :meth:`to_config`."""
         return cls(**config | {"rg": grid_from_config(config["rg"])})
+
+
+def _placement(configs: list[Any], rg: ResourceGrid) -> dict[str, Any]:
+    placed = placement(configs)
+    now = (12 * placed["blocks"][1], placed["symbols"][1], placed["carrier"]["subcarrier_spacing"])
+    if now != (then := (rg.fft_size, rg.num_ofdm_symbols, round(rg.subcarrier_spacing / 1e3))):
+        raise ValueError(
+            f"The PUSCHConfig now has the subcarriers, symbols and spacing {now}, but had {then} "
+            "when the transmitter was made. Make a new transmitter."
+        )
+    return placed
 
 
 def _resolves(frame: Frame, num_taps: int) -> bool:

@@ -14,17 +14,20 @@ from ..edge import arguments, inputs
 from ..edge.base import Layer, register
 from ..edge.frame import Frame
 from ..edge.frame_tracking import FOR_DETAILS, FrameTracking
-from ..edge.layout import demodulate
 from ..edge.pusch_format import USUAL_FIRST_LAG, PUSCHFormat, fitted_lags
+from ..edge.slot_reader import SlotReader
 from ..edge.transport_block import Decoded, TransportBlockDecoder
 from ..kernels.loops import Results, repeat
 from ..kernels.numerics import abs2
 from ..kernels.qam import SquareQAM
+from ..nr.waveform import Waveform, require_samples
 
 #: The tracker's ``num_iterations``, on its walk outward from the DMRS.
 TRACKER_ITERATIONS = 4
 #: Steps of belief propagation in a round, and the least in all rounds together: Sionna's number.
 DECODER_STEPS, LEAST_DECODER_STEPS = 10, 20
+#: The share of the prefix by which a radio's slot may arrive early, unless ``l_min`` says more.
+EARLY_SHARE = 0.25
 #: Sionna's arguments that have no place here, and why.
 _REFUSED = {
     "channel_estimator": "estimates the channel together with the data",
@@ -32,6 +35,20 @@ _REFUSED = {
     "tb_decoder": "decodes within its own loop, whose rounds num_iterations sets",
     "stream_management": "detects every user, from the antennas of all receivers",
 }
+
+
+def _first_lag(l_min: Any, input_domain: str, waveform: Waveform | None) -> int:
+    if waveform is not None:
+        prefix = int(waveform.prefixes.min())
+        l_min = -round(EARLY_SHARE * prefix) if l_min is None else l_min
+        return checks.integer("l_min", l_min, -prefix, 0, "(the prefix, in samples)")
+    if l_min is None and input_domain == "time":
+        raise ValueError(
+            'l_min=None, but input_domain="time" needs it to find the symbols. Pass the '
+            "channel's l_min, as from Sionna's time_lag_discrete_time_channel; or a radio's "
+            "sample_rate."
+        )
+    return USUAL_FIRST_LAG if l_min is None else arguments.first_lag(l_min)
 
 
 @register
@@ -54,8 +71,15 @@ class PUSCHReceiver(Layer):
     l_min
         The channel's first lag, as for Sionna's ``OFDMDemodulator``. ``"time"`` needs it. For
         ``"freq"`` it is that of your demodulator, if you have one; ``None`` is Sionna's usual -6.
+        With ``sample_rate`` it is how early a user may be; ``None`` is a quarter of the prefix.
     l_max
         The last lag. ``None`` is the end of the cyclic prefix, or as far as the DMRS resolve.
+    sample_rate
+        In Hz, for ``"time"``: ``y`` is then one whole slot as a radio gives it, from its first
+        sample, with the carrier's FFT and NR's prefixes. Lags count samples at this rate.
+    carrier_frequency
+        In Hz, if that slot has the symbol phases of TS 38.211 section 5.4. ``None`` takes this
+        and the rate from ddlayers' :class:`PUSCHTransmitter`, if that has them.
     max_doppler
         In Hz, of the fastest user, around their frequency offset. ``None`` estimates it for each
         layer and slot.
@@ -69,8 +93,8 @@ class PUSCHReceiver(Layer):
     Input
     -----
     y : [batch, num_rx, num_rx_ant, num_ofdm_symbols, num_subcarriers], complex
-        For ``"time"``, ``[batch, num_rx, num_rx_ant, samples]``; those after the last symbol are
-        ignored. All receivers' antennas are combined.
+        For ``"time"``, ``[batch, num_rx, num_rx_ant, samples]``, with up to a quarter of a slot
+        to spare. All receivers' antennas are combined.
     no : scalar, the leading axes of [batch, num_rx, num_rx_ant], or ``None``
         Noise variance. ``None`` estimates it.
 
@@ -109,6 +133,8 @@ class PUSCHReceiver(Layer):
         input_domain: str = "freq",
         l_min: int | None = None,
         l_max: int | None = None,
+        sample_rate: float | None = None,
+        carrier_frequency: float | None = None,
         max_doppler: float | None = None,
         num_iterations: int = 4,
         return_details: bool = False,
@@ -122,18 +148,30 @@ class PUSCHReceiver(Layer):
                     "use sionna.phy.nr.PUSCHReceiver."
                 )
         super().__init__(precision, **kwargs)
-        self._format = pusch = PUSCHFormat.of(pusch_transmitter)
-        self._frame = frame = Frame(pusch.rg)
         self.return_tb_crc_status = checks.flag("return_tb_crc_status", return_tb_crc_status)
         self.return_details = checks.flag("return_details", return_details)
         self.input_domain = checks.choice("input_domain", input_domain, ("freq", "time"))
-        if l_min is None and input_domain == "time":
-            raise ValueError(
-                'l_min=None, but input_domain="time" needs it to find the symbols. Pass the '
-                "channel's l_min, as from Sionna's time_lag_discrete_time_channel."
-            )
-        self.l_min = USUAL_FIRST_LAG if l_min is None else arguments.first_lag(l_min)
+        if input_domain == "time" and sample_rate is None:
+            sample_rate = getattr(pusch_transmitter, "sample_rate", None)
+        if sample_rate is not None and carrier_frequency is None:
+            carrier_frequency = getattr(pusch_transmitter, "carrier_frequency", None)
+        require_samples("input_domain", input_domain, sample_rate, carrier_frequency)
+        self._format = pusch = PUSCHFormat.of(pusch_transmitter, sample_rate is not None)
+        waveform = None
+        if pusch.placement is not None:
+            waveform = Waveform(pusch.placement, sample_rate, carrier_frequency)
+        self.sample_rate = waveform and waveform.sample_rate
+        self.carrier_frequency = waveform and waveform.carrier_frequency
+        self.l_min = _first_lag(l_min, input_domain, waveform)
         self.l_max = l_max if l_max is None else arguments.lags(self.l_min, l_max)[1]
+        self._reader = None
+        if input_domain == "time":
+            self._reader = reader = SlotReader(pusch.rg, self.l_min, self.l_max, waveform)
+            frame, lags, window_lag = reader.frame, reader.lags, reader.window_lag
+        else:
+            frame, window_lag = Frame(pusch.rg), self.l_min
+            lags = fitted_lags(frame, self.l_min, self.l_max)
+        self._frame = frame
         if max_doppler is not None:
             max_doppler = arguments.tracked_doppler(max_doppler, frame.subcarrier_spacing)
         self.max_doppler = max_doppler
@@ -141,13 +179,13 @@ class PUSCHReceiver(Layer):
         self._qam = SquareQAM(pusch.num_bits_per_symbol)
         self._tracking = FrameTracking(
             frame,
-            fitted_lags(frame, self.l_min, self.l_max),
+            lags,
             max_doppler,
             self._qam,
             TRACKER_ITERATIONS,
             None,
             FOR_DETAILS if self.return_details else (),
-            self.l_min,
+            window_lag,
         )
         self._decoder = TransportBlockDecoder(pusch, frame, self.precision)
 
@@ -161,7 +199,7 @@ class PUSCHReceiver(Layer):
 
     def _check(self, y: Any, no: Any) -> None:
         frame = self._frame
-        if self.input_domain == "freq":
+        if self._reader is None:
             if len(inputs.static_shape("y", y)) == 4:
                 raise ValueError(
                     f"y has shape {list(y.shape)}, of rank 4, but must have rank 5. For samples, "
@@ -169,12 +207,12 @@ class PUSCHReceiver(Layer):
                 )
             frame.check_received(y, no, frame.num_symbols)
         else:
-            frame.check_samples(y, no)
+            self._reader.check(y, no)
         frame.warn_of_few_antennas(y)
 
     def _compute(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
-        if self.input_domain == "time":
-            y = demodulate(y, self._frame, self.l_min)
+        if self._reader is not None:
+            y, delay = self._reader.read(y)
         state, smoother = self._tracking.whole(y, no)
         decoder = self._decoder
         num_steps = max(DECODER_STEPS, math.ceil(LEAST_DECODER_STEPS / self.num_iterations))
@@ -194,6 +232,9 @@ class PUSCHReceiver(Layer):
             outputs.append(passed & is_finite)
         if self.return_details:
             found = {"llr": llr, **self._estimates(smoother.completed(results), state.level, y)}
+            if self._reader is not None:
+                responses = self._reader.on_allocation(found["h"], found["err_var"], delay)
+                found["h"], found["err_var"] = responses
             # Keras would sort the keys of a plain dictionary.
             outputs.append(OrderedDict((name, found[name]) for name in self._details))
         return tuple(outputs) if len(outputs) > 1 else outputs[0]
@@ -207,7 +248,7 @@ class PUSCHReceiver(Layer):
         # An offset shrinks the mean response, but takes no power.
         centred = results | {"inner_offset": tf.zeros_like(results["inner_offset"])}
         power = abs2(self._tracking.mean_responses(centred, level, y)[0])
-        power = tf.reduce_mean(tf.reduce_sum(power, 4), [4, 5])
+        power = tf.reduce_mean(tf.reduce_sum(power, [4, 6]), 4) / len(self._frame.bins)
         tiny = np.finfo(self.rdtype.as_numpy_dtype).tiny
         snr = tf.reduce_mean(power / (found["no"][..., None] + tiny), [1, 2])
         return found | {"user_snr_db": 10 / np.log(10) * tf.math.log(snr + tiny)}

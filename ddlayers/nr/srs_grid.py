@@ -229,6 +229,9 @@ class SRSResourceGrid(ResourceGrid):
             f"num_guard_carriers={tuple(self.num_guard_carriers.tolist())}, {tail})"
         )
 
+    def _nr_carrier(self) -> Carrier | None:
+        return None if self._carrier_arguments is None else nr_carrier(self._carrier_arguments)
+
     def _place_srs(
         self,
         srs: Any,

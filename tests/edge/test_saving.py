@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 import stored_models
 from sionna.phy.channel.tr38901 import TDL
-from stored_models import DETECTED, MODELS, STORED
+from stored_models import DETECTED, MODELS, SLOW, STORED
 from support import assert_close, bit_error_rate
 
 from ddlayers.edge.channel_models import model_from_config, model_to_config
 
+QUICK = [name for name in MODELS if name not in SLOW]
 RELEASED = [
     (index, path.stem) for index, f in enumerate(STORED) for path in sorted(f.glob("*.keras"))
 ]
@@ -20,15 +21,23 @@ RELEASED = [
 @pytest.fixture(scope="module")
 def reloaded(tmp_path_factory):
     folder, scratch = tmp_path_factory.mktemp("models"), tmp_path_factory.mktemp("outputs")
-    stored_models.write(folder)
+    stored_models.write(folder, QUICK)
     new, *released = stored_models.reload([folder, *STORED], scratch)
     return {"folder": folder, "new": new, "released": released}
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", QUICK)
 def test_a_saved_model_gives_the_same_outputs(reloaded, name):
     opened, stored = reloaded["new"][name]
     assert_close(opened.outputs, stored.outputs, 1e-5)
+
+
+@pytest.mark.parametrize("name", sorted(SLOW))
+def test_a_slow_model_is_saved_as_its_stored_copy_opens(reloaded, name):
+    layer = MODELS[name]()[0]
+    opened = next(models[name][0] for models in reloaded["released"] if name in models)
+    assert not layer.weights
+    assert json.loads(json.dumps(layer.get_config())) == opened.config | {"name": layer.name}
 
 
 def holds(opened, stored):
@@ -78,11 +87,11 @@ def test_a_released_detector_decides_at_least_as_well(reloaded, index, name):
 
 
 def test_the_models_of_each_format_are_there():
-    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 4]
+    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 6]
 
 
 def test_files_hold_json_and_weights_only(reloaded):
-    for name in MODELS:
+    for name in QUICK:
         with zipfile.ZipFile(reloaded["folder"] / f"{name}.keras") as archive:
             assert set(archive.namelist()) == {"config.json", "metadata.json", "model.weights.h5"}
             config = archive.read("config.json").decode()

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import sionna.phy
 from sionna.phy.channel.tr38901 import TDL
-from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter
+from sionna.phy.nr import CarrierConfig, PUSCHConfig, PUSCHTransmitter
 from support import complex_normal, for_any_batch, pilot_symbols, small_grid, transmit
 
 import ddlayers as dd
@@ -62,6 +62,8 @@ def _examples() -> dict[str, Example]:
     samples = complex_normal(np.random.default_rng(0), BATCH_SIZE, 1, 1, rg.num_time_samples)
     model = TDL("C", 300e-9, 4.9e9, min_speed=100.0, num_rx_ant=2)
 
+    on_carrier = dd.SRSResourceGrid.from_carrier(CarrierConfig(), 1)
+
     def estimate(h):
         return {"h": h, "err_var": np.full(h.shape, 1e-3)}
 
@@ -80,6 +82,7 @@ def _examples() -> dict[str, Example]:
         ),
         "SRSResourceGridMapper": Example((rg,), {"x": sent.data}),
         "SequentialDetector": Example((*lags, DOPPLER, 2), received, details),
+        "SymbolPhases": Example((on_carrier, 3.5e9 + 15e3), {"x": np.tile(sent.y, 2)}),
         "TrackingDetector": Example((*lags, DOPPLER, 2), received, details),
     }
 

@@ -125,6 +125,7 @@ MODELS = {
     "cdl_downlink": _cdl_downlink,
     "tdl_correlated": _tdl_correlated,
     "stated_rate": lambda: _channel(TDL("A", 1e-7, 3.5e9, min_speed=50.0), sampling_frequency=4e4),
+    "train": lambda: _channel(dd.HighSpeedTrain(1740, 139.0, start_position=None, num_masts=2)),
     "nr_carrier": _nr_carrier,
     "tracker_with_code": _tracker_with_code,
     "two_users": _two_users,
@@ -139,6 +140,10 @@ DETECTED = {
     "two_users": _two_users_frame,
     "user_layers": lambda: transmit(_guarded_grid(), 0, 3, doppler=100),
 }
+
+
+#: Slow to trace. They have no weights, so the stored copies stand for any that has their config.
+SLOW = {"PUSCHReceiver", "TrackingDetector", "tracker_with_code", "two_users"}
 
 
 def write(folder, names=MODELS):

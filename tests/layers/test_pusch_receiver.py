@@ -146,7 +146,7 @@ MISTAKES = {
     "l_max=40 span": lambda: receiver(l_max=40),
     "cannot tell the 2 layers apart.*dmrs_port_set": on_one_port,
     'For samples.*input_domain="time"': lambda: receiver()(np.ones((1, 1, 2, 735), complex)),
-    "700 samples, but the slot has 728": lambda: receiver(input_domain="time", l_min=0)(
+    "700 samples, but one slot has 728": lambda: receiver(input_domain="time", l_min=0)(
         np.ones((1, 1, 2, 700), complex)
     ),
 }

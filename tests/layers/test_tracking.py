@@ -5,6 +5,9 @@ import pytest
 import sionna.phy
 import tensorflow as tf
 from scipy.special import expit
+from scipy.stats import norm
+from sionna.phy.mapping import BinarySource, Mapper
+from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 
 import ddlayers as dd
 
@@ -39,6 +42,17 @@ def test_ber_is_that_of_perfect_channel_knowledge(link, detector, snr_db, limit)
     llr, details = detector(frames.y, frames.no)
     assert wrong(llr, frames.bits).mean() < limit * wrong(link.llr(frames), frames.bits).mean()
     assert not np.any(details["lost"])
+
+
+@pytest.mark.parametrize("offset", [1000, -6750])
+def test_max_doppler_bounds_only_the_spread_around_an_offset(link, detector, offset):
+    frames, still = draw(dd.Link("fd", 360, rg=RG, frequency_offset=offset)), draw(link)
+    llr, details = detector(frames.y, frames.no)
+    errors, reference = (wrong(x, frames.bits).mean((1, 2)) for x in (llr, link.llr(still)))
+    assert np.median(errors / reference) < 1.1
+    deviations = (details["user_frequency_offset"] - offset) / details["user_frequency_offset_std"]
+    assert np.max(abs(deviations)) < 3
+    assert np.median(details["user_frequency_offset_std"]) < 300
 
 
 def test_llrs_and_error_variance_predict_the_errors(link, detector):
@@ -120,6 +134,18 @@ def test_a_stream_equals_the_whole_frame(link, detector):
         detector.step(frames.y[:3], frames.no, state)
     with pytest.raises(TypeError, match="state is a NoneType"):
         detector.step(frames.y, frames.no, None)
+
+
+def test_a_stream_with_no_spread_keeps_its_lock_while_a_train_passes_a_mast():
+    rg = dd.SRSResourceGrid(60, fft_size=64, cyclic_prefix_length=5)
+    train = dd.HighSpeedTrain(1740, 500 / 3.6, start_position=145.5)
+    bits = BinarySource()([4, 1, 1, 2 * rg.num_data_symbols])
+    x = OFDMModulator(5)(dd.SRSResourceGridMapper(rg)(Mapper("qam", 2)(bits)))
+    y = OFDMDemodulator(64, 0, 5)(dd.DoublySelectiveChannel(train, rg, 0, 1)(x, 0.1))
+    llr, details = dd.TrackingDetector(rg, 0, 1, 0, 2, return_details=True)(y)
+    assert wrong(llr, bits).mean() < 1.3 * norm.sf(10**0.5)
+    # By the frame's end it is 3.9 m past the mast.
+    np.testing.assert_allclose(details["user_frequency_offset"], -1548, atol=80)
 
 
 def test_decoded_bits_help_at_low_snr():

@@ -6,6 +6,7 @@ import cell
 import numpy as np
 import pytest
 import tensorflow as tf
+from layer_examples import seeded
 from scipy.special import expit
 from support import assert_close, bit_error_rate, complex_normal, in_graph, kronecker_grid
 
@@ -45,6 +46,19 @@ def test_each_user_has_their_own_power_and_doppler(detector):
     assert np.array_equal(details["max_doppler"], details["user_max_doppler"][:, 0])
     for user in range(2):
         assert_close(details["h"][:, :, :, user], sent.h[:, :, :, user], 0.1)
+
+
+@pytest.mark.parametrize("offsets", [(6700, 6700), (6700, -6700), (1740, 0)])
+def test_each_user_has_their_own_frequency_offset(detector, offsets):
+    options = {"rg": RG, "num_rx_ant": 2, "delay_spread": 400e-9}
+    frames = seeded(dd.Link("ls_lmmse", 120, frequency_offset=offsets, **options).transmit)(6, 13)
+    still = seeded(dd.Link("ls_lmmse", 120, **options).transmit)(6, 13)
+    (llr, details), (reference, _) = detector(frames.y), detector(still.y)
+    bits = np.reshape(frames.bits, llr.shape)
+    assert bit_error_rate(llr, bits) < 1.5 * bit_error_rate(reference, bits)
+    np.testing.assert_allclose(details["user_frequency_offset"], [offsets] * 6, atol=300)
+    assert np.median(details["user_max_doppler"]) == pytest.approx(545, rel=0.3)
+    assert_close(details["h"][..., :5], frames.h, 0.15)
 
 
 def test_a_jammed_symbol_is_lost_for_every_stream(detector):

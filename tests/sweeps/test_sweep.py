@@ -63,6 +63,28 @@ def test_users_and_layers_are_all_counted(tmp_path):
     assert load_sweep(tmp_path).settings.items() >= streams.items()
 
 
+def test_a_train_and_each_users_offset_are_part_of_the_settings(tmp_path):
+    options = {
+        "channel": "HST-2",
+        "num_users": 2,
+        "resource_blocks": 4,
+        "num_slots": 1,
+        "frames": 2,
+    }
+
+    def run(folder, offsets):
+        points = (tmp_path / folder, "ls_lmmse", 3, 40)
+        return sweep(*points, frequency_offset=offsets, num_rx_ant=4, progress=False, **options)
+
+    still, shifted = run("still", [0, 0]), run("shifted", [3000, 0])
+    assert still.rows[0]["ber"] < 0.1 < shifted.rows[0]["ber"]
+    assert (run("still", 0), load_sweep(tmp_path / "shifted")) == (still, shifted)
+    with pytest.raises(ValueError, match=r"frequency_offset is \[3000.0, 0.0\] there"):
+        run("shifted", [0, 3000])
+    with pytest.raises(ValueError, match="has 3 values, but there are 2 users"):
+        run("other", [0, 1, 2])
+
+
 def test_a_pusch_link_has_sionnas_receivers_beside_ours(tmp_path):
     options = {"mcs": 10, "resource_blocks": 2, "dmrs_additional_position": 3, "num_rx_ant": 2}
     names = ["sionna_default", "sionna_best", "pusch", "ideal"]

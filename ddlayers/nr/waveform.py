@@ -1,0 +1,122 @@
+"""NR's OFDM waveform: where a PUSCH lies in its slot, and the symbol phases (TS 38.211 5.4)."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..checks import number
+from .carrier import (
+    NR_FFT_SIZE_STEP,
+    SUBCARRIERS_PER_BLOCK,
+    Carrier,
+    carrier_arguments,
+    nr_carrier,
+    nr_prefix_lengths,
+)
+from .limits import MAX_FFT_SIZE
+
+#: In Hz. A lower carrier is taken for a slip of the unit, and would give wrong phases.
+LOWEST_CARRIER, HIGHEST_CARRIER = 1e6, 1e12
+
+
+def checked_carrier_frequency(value: Any) -> float:
+    """For the symbol phases, which need it to the Hz."""
+    if str(getattr(getattr(value, "dtype", None), "name", "")) == "float32":
+        raise TypeError(
+            f"carrier_frequency={float(value):.0f} is in single precision, which rounds it by "
+            "hundreds of Hz. Pass a Python number."
+        )
+    unit = "Hz, such as 3619.2e6"
+    return number("carrier_frequency", value, LOWEST_CARRIER, HIGHEST_CARRIER, unit)
+
+
+def symbol_phases(carrier: Carrier, num_slots: int, carrier_frequency: float) -> np.ndarray:
+    r"""Each symbol's factor :math:`e^{-j 2 \pi f_0 t}`, at its prefix's end in the subframe."""
+    per_subframe, size = carrier.slots_per_frame // 10, NR_FFT_SIZE_STEP
+    subframe = dataclasses.replace(carrier, first_slot=0)
+    starts = np.cumsum(nr_prefix_lengths(subframe, size, per_subframe) + size) - size
+    times = starts / (size * 15e3 * per_subframe)
+    first = carrier.first_slot * carrier.symbols_per_slot
+    symbols = (first + np.arange(num_slots * carrier.symbols_per_slot)) % len(times)
+    return np.exp(-2j * np.pi * (carrier_frequency * times[symbols] % 1))
+
+
+def placement(configs: Sequence[Any]) -> dict[str, Any]:
+    """The carrier, and the allocation's blocks and symbols in it, of Sionna's ``PUSCHConfig``s."""
+    first, *others = map(_placement, configs)
+    for user, other in enumerate(others, 1):
+        for name in (name for name in first if other[name] != first[name]):
+            raise ValueError(
+                f"User {user} has the {name} {other[name]}, and user 0 {first[name]}, but they "
+                "share one grid. Give all the same carrier and allocation, or give those on other "
+                "blocks a transmitter and a receiver of their own."
+            )
+    return first
+
+
+def _placement(config: Any) -> dict[str, Any]:
+    carrier = carrier_arguments(config.carrier)
+    start, size = carrier["n_start_grid"], carrier["n_size_grid"]
+    is_whole = config.n_size_bwp is None and config.n_start_bwp == 0
+    first, count = 0 if is_whole else config.n_start_bwp - start, config.num_resource_blocks
+    if not 0 <= first <= size - count:
+        raise ValueError(
+            f"n_start_bwp={config.n_start_bwp} with {count} resource blocks lies outside the "
+            f"carrier, which has the blocks {start} to {start + size - 1}. Change n_start_bwp or "
+            "n_size_bwp."
+        )
+    symbols = [int(x) for x in config.symbol_allocation]
+    return {"carrier": carrier, "blocks": [int(first), int(count)], "symbols": symbols}
+
+
+class Waveform:
+    """One slot at a sample rate. ``carrier_frequency=None`` has no symbol phases."""
+
+    def __init__(self, placed: dict[str, Any], sample_rate: Any, carrier_frequency: Any) -> None:
+        carrier, spacing = (
+            nr_carrier(placed["carrier"]),
+            1e3 * placed["carrier"]["subcarrier_spacing"],
+        )
+        self.sample_rate = number("sample_rate", sample_rate, unit="Hz")
+        self.fft_size = _fft_size(self.sample_rate, spacing, carrier.num_subcarriers)
+        if carrier_frequency is not None:
+            carrier_frequency = checked_carrier_frequency(carrier_frequency)
+        self.carrier_frequency: float | None = carrier_frequency
+        #: Of all the slot's symbols.
+        self.prefixes = nr_prefix_lengths(carrier, self.fft_size, 1)
+        self.phases = symbol_phases(carrier, 1, carrier_frequency or 0.0)
+        #: The allocation's symbols, and its subcarriers counted from DC.
+        self.symbols = placed["symbols"][0] + np.arange(placed["symbols"][1])
+        first, count = (SUBCARRIERS_PER_BLOCK * blocks for blocks in placed["blocks"])
+        self.subcarriers = first - carrier.num_subcarriers // 2 + np.arange(count)
+
+
+def _fft_size(sample_rate: float, spacing: float, num_subcarriers: int) -> int:
+    size = round(sample_rate / spacing)
+    is_whole = size * spacing == round(sample_rate) and size % NR_FFT_SIZE_STEP == 0
+    if is_whole and num_subcarriers <= size <= MAX_FFT_SIZE:
+        return size
+    usual = max(NR_FFT_SIZE_STEP, 1 << (num_subcarriers - 1).bit_length())
+    raise ValueError(
+        f"sample_rate={sample_rate:g} gives symbols of {sample_rate / spacing:g} samples at "
+        f"{spacing:g} Hz. They must hold the carrier's {num_subcarriers} subcarriers, and be a "
+        f"multiple of {NR_FFT_SIZE_STEP} up to {MAX_FFT_SIZE} for whole prefixes. One slot is 14 "
+        f"such symbols, or about {15 * usual} samples at {usual * spacing / 1e6:g}e6 Hz. Resample "
+        "to such a rate, and pass it in Hz."
+    )
+
+
+def require_samples(domain_name: str, domain: str, sample_rate: Any, frequency: Any) -> None:
+    """The waveform's arguments would otherwise be ignored."""
+    if sample_rate is not None and domain != "time":
+        raise ValueError(
+            f'sample_rate={sample_rate} would be ignored, since {domain_name}="{domain}" has no '
+            f'samples. Pass {domain_name}="time".'
+        )
+    if frequency is not None and sample_rate is None:
+        raise ValueError(
+            f"carrier_frequency={frequency} would be ignored, since only NR's own waveform has "
+            "symbol phases. Also pass sample_rate."
+        )

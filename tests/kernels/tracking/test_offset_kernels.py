@@ -1,0 +1,89 @@
+"""Frequency offsets in the operator, the terms and the filter, against dense NumPy."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.special
+import tensorflow as tf
+from support import assert_close, complex_normal
+
+from ddlayers.kernels.bases import time_shapes
+from ddlayers.kernels.offsets import Offsets, with_offset
+from ddlayers.kernels.operator import SymbolChannel
+from ddlayers.kernels.tracking.doppler_estimate import Sighting
+from ddlayers.kernels.tracking.doppler_model import DopplerModel
+from ddlayers.kernels.tracking.offset_estimate import OffsetEstimate
+from ddlayers.kernels.tracking.offset_evidence import Slope, Turn
+
+
+def times(size):
+    return (np.arange(size) + 0.5) / size - 0.5
+
+
+def parts(x, axis):
+    return tf.constant(np.stack([x.real, x.imag], axis))
+
+
+def test_the_operator_of_two_users_with_two_layers():
+    rng, size, angles = np.random.default_rng(0), 16, np.array([2.8, 2.8, -1.0, -1.0])
+    responses, x, y = (complex_normal(rng, *shape, size) for shape in ((4, 1, 3), (4,), (1, 1)))
+    shapes, dft, read = time_shapes(size, 3), scipy.linalg.dft(size, "sqrtn"), np.arange(size) < 13
+    turned = shapes * np.exp(1j * np.outer(angles, times(size)))[:, None]
+    h = read[:, None, None] * np.einsum(
+        "jn,spn,kn,spk->jsk", dft, turned, dft.conj(), responses[:, 0]
+    )
+    offsets = Offsets.of(tf.constant(angles), 2, size, tf.zeros([1, 1], tf.float64))
+    channel = SymbolChannel(*map(tf.constant, (shapes, responses, read * 1.0)), 4, offsets)
+    assert_close(channel.apply(tf.constant(x))[0, 0], np.einsum("jsk,sk->j", h, x), 1e-12)
+    adjoint = np.einsum("jsk,j->sk", h.conj(), y[0, 0])
+    assert_close(channel.adjoint(tf.constant(y * read)), adjoint, 1e-12)
+
+
+def test_terms_under_an_offset_are_the_nearest_polynomial():
+    terms, shapes = complex_normal(np.random.default_rng(0), 4), time_shapes(4096, 4)
+    expected = shapes @ (terms @ shapes * np.exp(-2.8j * times(4096))) / 4096
+    turned = with_offset(parts(terms[None], 2), tf.constant([-2.8], tf.float64))
+    assert_close(turned, parts(expected[None], 2), 1e-5)
+
+
+def test_remapped_states_are_those_of_the_same_tone():
+    def states(doppler):
+        orders = np.arange(6)
+        weights = (
+            1j**orders * np.sqrt(2 * orders + 1) * scipy.special.eval_legendre(orders, doppler)
+        )
+        return parts(weights[None], 2)
+
+    model, (angle, stretch, shift) = (
+        DopplerModel(6, 64, 2),
+        tf.constant([[0.3], [0.8], [-0.1]], "float64"),
+    )
+    later = model.transition(angle) @ states(0.7)
+    assert_close(later[0, 0], np.array([np.cos(0.21), np.sin(0.21)]), 1e-6)
+    assert_close(model.remap(states(0.7), stretch, shift), states(0.46), 1e-10)
+
+
+@pytest.mark.parametrize(("offset", "spread"), [(0, 0.7), (0, 0.05), (2.8, 0.7), (-0.3, 0.01)])
+def test_the_offset_of_a_jakes_process_is_found_within_its_error(offset, spread):
+    rng, symbols, noise = np.random.default_rng(0), np.arange(30), 1e-3
+    covariance = scipy.special.j0(spread * (symbols[:, None] - symbols)) / 2
+    values = [1, 1j] @ rng.multivariate_normal(0.0 * symbols, covariance, (200, 1, 6, 2))
+    values = values * np.exp(1j * offset * symbols) + noise**0.5 * complex_normal(
+        rng, *values.shape
+    )
+    one = tf.ones([200, 1], tf.float64)
+
+    def turn(symbol):
+        pair = (Sighting(parts(values[..., s], 1), noise * one, None) for s in (symbol - 1, symbol))
+        return Turn.between(*pair, one * np.ones(6), one, 1)
+
+    unseen, first = (
+        Slope(0 * one[:, 0], *[50 * one[:, 0]] * 3),
+        Turn(*(x[:, None] for x in turn(1))),
+    )
+    estimate = OffsetEstimate.from_pilots(unseen, first, np.ones(1), one)
+    for symbol in symbols[2:]:
+        estimate = estimate.add(turn(symbol), one[:, 0], 1.0, 1.0)
+    deviations = abs(estimate.mean - offset) / estimate.error
+    assert 0.2 < np.median(deviations) < 0.8 and np.mean(deviations > 3) < 0.04
+    assert np.mean(abs(estimate.verdict().apart - offset) < spread / 2 + 0.02) > 0.98
