@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from ..checks import integer, number, warn
+from ..checks import LOWEST_CARRIER, integer, number, warn
 
 MAX_TAPS = 2048
 MAX_BLOCKS = 64
 MAX_ITERATIONS = 100_000
 #: Doppler, in subcarrier spacings, that a block may hold before the block model fails.
 MAX_DOPPLER_PER_BLOCK = 0.125
-#: In Hz and seconds. Values beyond these are taken for a slip of the unit.
-LOWEST_CARRIER, LONGEST_DELAY_SPREAD = 1e6, 1e-2
+#: In seconds. A longer one is taken for a slip of the unit.
+LONGEST_DELAY_SPREAD = 1e-2
 
 
 def iterations(name: str, value: Any) -> int:

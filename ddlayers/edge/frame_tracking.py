@@ -53,6 +53,14 @@ class TrackerState(NamedTuple):
     next_symbol: tf.Tensor
 
 
+class _Input(NamedTuple):
+    """The signal and the noise, both divided by the signal's level."""
+
+    spectra: tf.Tensor
+    noise: tf.Tensor | None
+    level: tf.Tensor
+
+
 class FrameTracking:
     """Results are those of ``Tracker.step``, with the symbols on axis 1.
 
@@ -90,28 +98,38 @@ class FrameTracking:
 
     def start(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Results, TrackerState]:
         """The grid's first symbols, as many as ``y`` has."""
-        return self._open(y, no, self._kept)[:2]
+        return self._open(self._tracker(y), self._input(y, no), self._kept)
 
     def whole(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[TrackerState, smoother.Smoother]:
         """All of the grid's symbols, and a smoother that holds their results."""
-        results, state, spectra, noise = self._open(y, no, (*self._kept, *smoother.NEEDED))
-        walked = (self._tracker(y), state.track.profile, results, self.schedule.elapsed[:-1], noise)
-        return state, smoother.Smoother(*walked, lambda index: self._symbol(spectra, index, index))
+        tracker, given = self._tracker(y), self._input(y, no)
+        results, state = self._open(tracker, given, (*self._kept, *smoother.NEEDED))
+        walked = (tracker, state.track.profile, results, self.schedule.elapsed[:-1], given.noise)
+        return state, smoother.Smoother(*walked, lambda i: self._symbol(given.spectra, i, i))
+
+    def _input(self, y: tf.Tensor, no: tf.Tensor | None, level: tf.Tensor | None = None) -> _Input:
+        """Without a ``level``, it is taken from the first pilots."""
+        spectra = received_spectra(y, self._ramp, self._frame.occupied)
+        if level is None:
+            pilots, on_pilots = self.schedule.start_pilots, self._on_pilots(spectra)
+            level = signal_level(tf.where(pilots.clear, on_pilots, tf.zeros_like(on_pilots)))
+            level /= np.sqrt(np.mean(np.sum(abs(pilots.values) ** 2, 1)))
+        noise = None if no is None else noise_per_antenna(no, y) / level**2
+        return _Input(scale(1 / level[..., None, None], spectra), noise, level)
+
+    def _on_pilots(self, spectra: tf.Tensor) -> tf.Tensor:
+        pilots = self.schedule.start_pilots
+        gathered = tf.gather(spectra, pilots.symbols.ravel(), axis=2)
+        return tf.reshape(gathered, [-1, spectra.shape[1], *pilots.clear.shape])
 
     def _open(
-        self, y: tf.Tensor, no: tf.Tensor | None, kept: tuple[str, ...]
-    ) -> tuple[Results, TrackerState, tf.Tensor, tf.Tensor | None]:
-        """Also returns the spectra and the noise, at the state's level."""
-        schedule, pilots, num_symbols = self.schedule, self.schedule.start_pilots, y.shape[3]
-        spectra = received_spectra(y, self._ramp, self._frame.occupied)
-        on_pilots = tf.gather(spectra, pilots.symbols.ravel(), axis=2)
-        on_pilots = tf.reshape(on_pilots, [-1, spectra.shape[1], *pilots.clear.shape])
-        in_the_clear = tf.where(pilots.clear, on_pilots, tf.zeros_like(on_pilots))
-        level = signal_level(in_the_clear) / np.sqrt(np.mean(np.sum(abs(pilots.values) ** 2, 1)))
-        spectra, on_pilots = (scale(1 / level[..., None, None], x) for x in (spectra, on_pilots))
-        noise = None if no is None else noise_per_antenna(no, y) / level**2
-        tracker = self._tracker(y)
-        track = tracker.acquire(on_pilots, pilots, noise, schedule.lead)
+        self, tracker: Tracker, given: _Input, kept: tuple[str, ...]
+    ) -> tuple[Results, TrackerState]:
+        schedule, (spectra, noise, level) = self.schedule, given
+        num_symbols = spectra.shape[2]
+        track = tracker.acquire(
+            self._on_pilots(spectra), schedule.start_pilots, noise, schedule.lead
+        )
 
         symbols, moves = schedule.opening(num_symbols)
         track, results = self._visit(
@@ -124,17 +142,14 @@ class FrameTracking:
         contradicted = results["contradicted"][:, schedule.num_start_symbols - 1, None]
         withdrawn = contradicted * (waited & self._frame.is_data[:num_symbols])
         results["lost"] = tf.maximum(results["lost"], withdrawn)
-        state = TrackerState(track, level, tf.constant(num_symbols, tf.int64))
-        return results, state, spectra, noise
+        return results, TrackerState(track, level, tf.constant(num_symbols, tf.int64))
 
     def step(
         self, y: tf.Tensor, no: tf.Tensor | None, state: TrackerState
     ) -> tuple[Results, TrackerState, tf.Tensor]:
         """The next symbols. Also returns where they have data, ``[stream, symbol, subcarrier]``."""
-        schedule, symbols, level = self.schedule, np.arange(y.shape[3]), state.level
-        spectra = received_spectra(y, self._ramp, self._frame.occupied)
-        spectra = scale(1 / level[..., None, None], spectra)
-        noise = None if no is None else noise_per_antenna(no, y) / level**2
+        schedule, symbols = self.schedule, np.arange(y.shape[3])
+        spectra, noise, level = self._input(y, no, state.level)
         rows = tf.minimum(state.next_symbol + symbols, schedule.last_row)
         visits = (symbols, rows, *schedule.onward(rows))
         track, results = self._visit(

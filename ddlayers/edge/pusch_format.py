@@ -52,7 +52,8 @@ class PUSCHFormat:
             int(read("tb_size")),
             float(read("target_coderate")),
             int(read("num_bits_per_symbol")),
-            *([int(value) for value in read(name)] for name in ("n_rnti", "n_id")),
+            list(map(int, read("n_rnti"))),
+            list(map(int, read("n_id"))),
             _placement(read("pusch_configs"), transmitter.resource_grid) if is_placed else None,
         )
 

@@ -106,8 +106,8 @@ class HighSpeedTrain(ChannelModel):
         def uniform(*shape: int) -> tf.Tensor:
             return config.tf_rng.uniform([batch_size, *shape], dtype=tf.float64)
 
-        start = self.start_position
-        start = 2 * self.mast_spacing * uniform(1) if start is None else np.full((1, 1), start)
+        given = self.start_position
+        start = 2 * self.mast_spacing * uniform(1) if given is None else np.full((1, 1), given)
         rate = tf.cast(tf.convert_to_tensor(sampling_frequency, dtype_hint=tf.float64), tf.float64)
         times = tf.cast(tf.range(num_time_steps), tf.float64) / rate
         turns = self._turns(start + self.speed * times)[:, None, None, None, None, None]

@@ -19,7 +19,7 @@ def standard_dmrs(config: Any, first_block: int) -> np.ndarray:
     """
     grid = config.dmrs_grid
     for symbol in config.dmrs_symbol_indices:
-        count = np.count_nonzero(grid[0, :, symbol])
+        count = int(np.count_nonzero(grid[0, :, symbol]))
         skipped = first_block * count // config.num_resource_blocks
         change = _sequence(config, symbol, skipped, count)
         change /= _sequence(config, symbol - config.l_ref, 0, count)

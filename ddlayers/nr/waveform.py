@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import number
+from ..checks import LOWEST_CARRIER, number
 from .carrier import (
     NR_FFT_SIZE_STEP,
     SUBCARRIERS_PER_BLOCK,
@@ -17,9 +17,6 @@ from .carrier import (
 )
 from .limits import MAX_FFT_SIZE
 
-#: In Hz. A lower carrier is taken for a slip of the unit, and would give wrong phases.
-LOWEST_CARRIER, HIGHEST_CARRIER = 1e6, 1e12
-
 
 def checked_carrier_frequency(value: Any) -> float:
     """For the symbol phases, which need it to the Hz."""
@@ -29,7 +26,7 @@ def checked_carrier_frequency(value: Any) -> float:
             "hundreds of Hz. Pass a Python number."
         )
     unit = "Hz, such as 3619.2e6"
-    return number("carrier_frequency", value, LOWEST_CARRIER, HIGHEST_CARRIER, unit)
+    return number("carrier_frequency", value, LOWEST_CARRIER, unit=unit)
 
 
 def symbol_phases(carrier: Carrier, num_slots: int, carrier_frequency: float) -> np.ndarray:

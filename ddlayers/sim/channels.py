@@ -1,6 +1,6 @@
 """The channels that a link can choose from."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import tensorflow as tf
@@ -15,7 +15,7 @@ from ..kernels.streams import by_stream, into_batch, sum_streams
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..nr.high_speed_train import HighSpeedTrain
 
-Model = TDL | CDL | HighSpeedTrain
+Model: TypeAlias = TDL | CDL | HighSpeedTrain
 #: Lags kept on either side of the delays for the tails of sinc taps, as Sionna does.
 SINC_MARGIN = 6
 

@@ -44,5 +44,8 @@ class Motion(NamedTuple):
     def where(self, is_trusted: tf.Tensor, old: "Motion", num_layers: int) -> "Motion":
         """This in the trusted streams, and else ``old``. A user's offset needs all their layers."""
         all_trusted = mean_by_user(tf.cast(is_trusted, tf.float32), num_layers) == 1
-        doppler = where_example(is_trusted, self.doppler, old.doppler)
-        return Motion(doppler, *where_example(all_trusted, tuple(self[1:]), tuple(old[1:])))
+        return Motion(
+            where_example(is_trusted, self.doppler, old.doppler),
+            where_example(all_trusted, self.offset, old.offset),
+            where_example(all_trusted, self.outlook, old.outlook),
+        )

@@ -17,7 +17,7 @@ CANDIDATES = np.linspace(-2.95, 2.95, 513)
 #: Offsets under this angle are about equally likely, and larger ones ever less so.
 USUAL_OFFSET = 0.2
 #: The prior odds that a channel which turns from symbol to symbol does so within them too.
-MOVING_ODDS = 100.0
+TURNING_ODDS = 100.0
 #: Phases say nothing once the moduli have changed by this share of the power.
 INCOHERENT = 1 / 3
 #: The multiples of the noise that are taken off the scatter of slopes, and of phases.
@@ -96,7 +96,7 @@ class OffsetEstimate(NamedTuple):
             -((slope.offset[:, None] - offsets) ** 2) / (2 * slope.variance[:, None])
             for offsets in (CANDIDATES, 0 * CANDIDATES)
         )
-        logits = tf.reduce_logsumexp([moving + np.log(MOVING_ODDS), held], 0)
+        logits = tf.reduce_logsumexp([moving + np.log(TURNING_ODDS), held], 0)
         coherence = is_seen * tf.maximum(1 - change / INCOHERENT, 0)
         sharpness = coherence * turns.power / (change + turns.noise)
         sharpness = tf.minimum(sharpness, (lags * spacing) ** -2)[..., None]
