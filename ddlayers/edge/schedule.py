@@ -4,8 +4,8 @@ import numpy as np
 import tensorflow as tf
 
 from ..kernels.streams import for_each_example
-from ..kernels.tracking.acquisition import StartPilots
 from ..kernels.tracking.response_basis import ResponseBasis, resolves_slope, shows_offset
+from ..kernels.tracking.start_pilots import StartPilots
 from ..kernels.tracking.symbol import Symbol
 from ..kernels.tracking.tracker import AFRESH, ONWARD, TURNED, Move
 from .frame import Frame

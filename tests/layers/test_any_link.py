@@ -111,12 +111,14 @@ def test_the_doppler_of_a_small_grid_is_right_within_its_standard_error(on_full_
 
 @pytest.mark.parametrize("fixture", ["on_carrier", "on_full_band"])
 @pytest.mark.parametrize("turns", [0.5, 0.25, 0.37])
-def test_symbol_phases_that_were_left_in_are_flagged(request, fixture, turns):
+def test_symbol_phases_that_were_left_in_are_flagged_or_followed(request, fixture, turns):
     rg, detect = request.getfixturevalue(fixture)
     sent = Sent(rg, tdl(30), 20)
     phases = turns * symbol_starts(rg) / np.diff(symbol_starts(rg)).min()
     llr, details = detect(sent.y * np.exp(2j * np.pi * phases)[:, None], sent.no)
-    assert details["lost"].mean() > 0.6
+    # A burst of pilots shows them as a frequency offset.
+    is_followed = fixture == "on_carrier" and turns < 0.45
+    assert bit_error_rate(llr, sent.bits) < 0.01 if is_followed else details["lost"].mean() > 0.6
     assert expit(-abs(llr)).mean() > 0.75 * bit_error_rate(llr, sent.bits)
 
 

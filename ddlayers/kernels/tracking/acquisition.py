@@ -32,6 +32,7 @@ from .doppler_estimate import Centre, DopplerEstimate, Sighting
 from .kalman import Belief, identity, per_antenna
 from .offset_estimate import OffsetEstimate
 from .offset_evidence import Slope, Turn
+from .start_pilots import StartPilots
 
 #: Channel steps in each fit, and rotations of the profile's axes after it. More cost only time.
 FIT_STEPS, ALIGNMENT_STEPS = 5, 16
@@ -39,34 +40,6 @@ FIT_STEPS, ALIGNMENT_STEPS = 5, 16
 TERM_DECAY = 0.1
 #: Pilots come in bursts, so each counts as this many symbols in the delay profile.
 SYMBOL_WEIGHT = 0.5
-
-
-class StartPilots(NamedTuple):
-    """The pilots that a stream starts with, in groups of symbols that each resolve the channel."""
-
-    #: ``[group, member]``. A group with fewer members repeats one, and does not read it.
-    symbols: np.ndarray
-    #: ``[group, stream, member * subcarrier]``, and where no stream has data, without that axis.
-    values: np.ndarray
-    clear: np.ndarray
-    #: ``[group]``, in symbol lengths: from the centre of the one before, and its own length.
-    elapsed: np.ndarray
-    length: np.ndarray
-    #: ``[group, stream]``, as in ``Symbol``.
-    resolves_slope: np.ndarray
-    #: ``[group, member]``: each one's time from the group's centre, and whether it is read.
-    centres: np.ndarray
-    is_member: np.ndarray
-    #: ``[group, stream]`` and ``[group, 1]``: the results of ``shows_offset``.
-    shows_offset: np.ndarray
-    offset_noise: np.ndarray
-    #: Whether any of them has data between its pilots.
-    is_mixed: bool
-
-    @property
-    def sounds(self) -> np.ndarray:
-        """``[group, stream]``: 1 if it has pilots of that stream."""
-        return np.asarray(self.values.any(-1), float)
 
 
 class Acquired(NamedTuple):
@@ -89,7 +62,7 @@ class _Fitting(NamedTuple):
     fit: Fit
     noise: tf.Tensor
     slope: Slope
-    next_offset: tf.Tensor
+    offset: tf.Tensor
 
 
 class Acquisition:
@@ -146,6 +119,15 @@ class Acquisition:
         fitter = self.fitter.under(self._for_each_group(offset, self.num_streams))
         return fitter, self.received - fitter.channel(fit.responses).apply(self.sent.mean)
 
+    def _in_the_clear(
+        self, fitter: ChannelFitter, residual: tf.Tensor
+    ) -> tuple[ChannelFitter, tf.Tensor]:
+        """Both without the subcarriers that carry data."""
+        if not self.pilots.is_mixed:
+            return fitter, residual
+        fitter, residual = fitter.centred(residual)
+        return fitter.reading(self._clear), scale(self._clear[:, None], residual)
+
     def _fit(self, last: Acquired, least_noise: tf.Tensor, with_slopes: tf.Tensor) -> Acquired:
         """Fit each group on its own. The offsets move only while there are no slopes."""
         fitter, sent, count, profile = self.fitter, self.sent, self.fitter.num_terms, last.profile
@@ -161,15 +143,9 @@ class Acquisition:
         prior, _ = value_only(Belief(mean, identity(count) * decay * power), self._fits_slope)
 
         def improve(_: tf.Tensor, state: _Fitting) -> _Fitting:
-            offset = state.next_offset
+            offset = state.offset
             tuned, residual = self._tuned(offset, state.fit)
-            reader = tuned
-            if self.pilots.is_mixed:
-                centred, residual = tuned.centred(residual)
-                reader, residual = (
-                    centred.reading(self._clear),
-                    scale(self._clear[:, None], residual),
-                )
+            reader, residual = self._in_the_clear(tuned, residual)
             fit = state.fit._replace(residual=residual)
             noise = tf.maximum(reader.residual_noise(fit, sent), least)
             fit = reader.step(fit, prior, axes, sent, noise)

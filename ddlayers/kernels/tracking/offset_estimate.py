@@ -25,7 +25,7 @@ SLOPE_NOISE_SLACK, PHASE_NOISE_SLACK = 2.5, 2.0
 #: How far the offset may wander in one symbol: about that of a train which passes a mast.
 DRIFT = 0.003
 #: Symbols over which the fading is averaged, and the farthest that the filter compares.
-FADING_MEMORY, LONGEST_LAG = 30, 2.5
+FADING_MEMORY, LONGEST_LAG = 30, 2.0
 #: A symbol's noise enters two turns with opposite signs, so only this share of it counts.
 NOISE_SHARE = 0.25
 #: A turn counts for at most so many deviations plus radians: beyond them it is a slip.
@@ -120,7 +120,7 @@ class OffsetEstimate(NamedTuple):
         rate, noise = is_near / fading_count, turn.noise / lag**2
         in_modulus, components = turn.change / lag**2 - noise, tf.maximum(turn.num_components, 1)
         # The common phase takes up one component's share of the change in phase.
-        in_phase = (in_modulus + noise + 2 * (turn.power - turn.coherent) / lag**2) / components
+        in_phase = (in_modulus + noise + turn.astray / lag**2) / components
         change = in_modulus + in_phase - PHASE_NOISE_SLACK * noise
         fading = self.fading + rate * (in_modulus - self.fading)
 

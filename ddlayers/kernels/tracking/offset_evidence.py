@@ -19,6 +19,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..numerics import inner, scale
+from ..offsets import turn
 from ..streams import sum_by_user
 from .doppler_estimate import Sighting, component_weights
 
@@ -73,8 +74,8 @@ class Turn(NamedTuple):
     #: The components that have a say, and their present power, in units of their mean one.
     num_components: tf.Tensor
     power: tf.Tensor
-    #: The part of that power which turns by the phase.
-    coherent: tf.Tensor
+    #: What their turns away from the common phase add to their squared change.
+    astray: tf.Tensor
     #: In the same units: one modulus' squared change, and the part of it that noise explains.
     change: tf.Tensor
     noise: tf.Tensor
@@ -95,11 +96,13 @@ class Turn(NamedTuple):
         old, new = tf.sqrt(a**2 + b**2 + 1e-20), tf.sqrt(c**2 + d**2 + 1e-20)
         count = total(say) + 1e-12
         real, imaginary = total(weights * (a * c + b * d)) + 1e-12, total(weights * (a * d - b * c))
+        phase = tf.atan2(imaginary, real)
+        change = tf.reduce_sum((now.value - turn(then.value, phase, axis=1)) ** 2, 1)
         return cls(
-            tf.atan2(imaginary, real),
+            phase,
             count,
             total(weights * old * new),
-            tf.sqrt(real**2 + imaginary**2),
+            total(weights * (change - (new - old) ** 2)),
             total(weights * (new - old) ** 2) / count,
             total(weights * noise) / count + 1e-12,
         )

@@ -61,7 +61,7 @@ class Smoother:
         # The estimates are running means, so those of a later symbol are centred on this one.
         later = np.minimum(np.arange(self.count) + MEMORY // 2, self.count - 1)
         band, noise = _at([tracked["band"], tracked["noise"]], later)
-        settled = np.clip(np.arange(self.count), SETTLED, None).clip(None, self.count - 1)
+        settled = np.minimum(np.maximum(np.arange(self.count), SETTLED), self.count - 1)
         near = _at(tracked["band"], settled)
         self.band = near._replace(angle=tf.maximum(band.angle, near.angle), moves=band.moves)
         self.noise = tracker.noise(

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from ..loops import repeat
 from ..numerics import double, inner, pad_to, ratio, where_example
-from .acquisition import Acquired, Acquisition, StartPilots
+from .acquisition import Acquired, Acquisition
 from .channel_fit import ChannelFitter, Fit, value_only
 from .delay_profile import DelayProfile, draw_weights, rotate
 from .doppler_band import DopplerBand, Outlook
@@ -23,6 +23,7 @@ from .lock import Lock, is_outage, unexplained_change, unexplained_residual
 from .measurement import Measurement
 from .motion import Motion
 from .pilot_check import PilotCheck, check_pilots, reopen
+from .start_pilots import StartPilots
 from .symbol import Symbol
 
 #: States of each component's filter: more predict further, at the cube of the cost.
