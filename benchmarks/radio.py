@@ -15,7 +15,7 @@ from ddlayers.edge.layout import demodulator_ramp, to_centred, to_fft_order
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import Cell, PUSCHLink, Slots
 
-from .counting import block_error_rates
+from .counting import batches
 from .pusch import needed_snr
 from .report import header, row, run
 
@@ -26,12 +26,12 @@ PASSAGE_SLOTS = 135
 def offsets(options: Namespace) -> None:
     """The tracker's BER on the paper's frame, at 360 km/h and 20 dB"""
     header("offset, Hz", "told the motion's Doppler", "blind")
-    receivers = dd.Link("tracking")
+    # One link's receivers serve every offset, and so compile only once.
+    link, names = dd.Link("tracking"), ("tracking", "tracking_blind")
     for offset in (0, 300, 1000, 2500, -6750):
-        link = dd.Link("fd", frequency_offset=offset)
-        link.receive = receivers.receive  # type: ignore[method-assign]
-        rates = block_error_rates(link, 20, ["tracking", "tracking_blind"], options)
-        row(offset, *(f"{rate.mean():.1e}" for rate in rates))
+        drawn = batches(dd.Link("fd", frequency_offset=offset), 20, options)
+        rates = [[np.mean(link.receive(f, name) != f.bits) for name in names] for f in drawn]
+        row(offset, *(f"{rate:.1e}" for rate in np.mean(rates, 0)))
 
 
 def train(options: Namespace) -> None:
