@@ -77,13 +77,11 @@ def test_the_offset_of_a_jakes_process_is_found_within_its_error(offset, spread)
         pair = (Sighting(parts(values[..., s], 1), noise * one, None) for s in (symbol - 1, symbol))
         return Turn.between(*pair, one * np.ones(6), one, 1)
 
-    unseen, first = (
-        Slope(0 * one[:, 0], *[50 * one[:, 0]] * 3),
-        Turn(*(x[:, None] for x in turn(1))),
-    )
-    estimate = OffsetEstimate.from_pilots(unseen, first, np.ones(1), one)
+    coarse = Slope(offset + 0.5 * rng.normal(size=200), *[0.25 * one[:, 0]] * 3)
+    first = Turn(*(x[:, None] for x in turn(1)))
+    estimate = OffsetEstimate.from_pilots(coarse, first, np.ones(1), one)
     for symbol in symbols[2:]:
         estimate = estimate.add(turn(symbol), one[:, 0], 1.0, 1.0)
     deviations = abs(estimate.mean - offset) / estimate.error
-    assert 0.2 < np.median(deviations) < 0.8 and np.mean(deviations > 3) < 0.04
+    assert 0.2 < np.median(deviations) < 0.8 and np.mean(deviations > 3) < 0.02
     assert np.mean(abs(estimate.verdict().apart - offset) < spread / 2 + 0.02) > 0.98
