@@ -24,6 +24,8 @@ GIVEN_MARGIN, ESTIMATED_MARGIN = 1.07, 1.06
 ESTIMATED_DEVIATIONS, OFFSET_DEVIATIONS = 0.8, 1.0
 #: Standard errors by which an estimated Doppler may be short, when it is held against a given one.
 SHORTFALL_DEVIATIONS = 2.0
+#: A given band is not widened beyond this, near which the symbols no longer sample it.
+WIDEST_BAND = 2.7
 #: The least that a spread around an offset is taken to be, as a share of that around another point.
 LEAST_SPREAD = 0.3
 #: The least and the most band for an offset's drift; and the most as a multiple of that offset.
@@ -90,7 +92,8 @@ class Outlook(NamedTuple):
         cls, doppler: DopplerEstimate, offset: OffsetEstimate, given: float | None, num_layers: int
     ) -> "Outlook":
         """``given`` is the angle of the user's ``max_doppler``."""
-        (measured, error, moves), (possible, certain, apart) = doppler.posterior(), offset.verdict()
+        measured, error, moves = doppler.posterior()
+        possible, certain, apart = offset.verdict(tf.minimum(measured, given or 0.0))
         beside = 2 * (possible - apart) ** 2
         spread = tf.sqrt(tf.maximum(measured**2 - beside, (LEAST_SPREAD * measured) ** 2))
         estimated = ESTIMATED_MARGIN * (measured + ESTIMATED_DEVIATIONS * error)
@@ -105,6 +108,8 @@ class Outlook(NamedTuple):
             low, high = (tf.maximum(abs(x) - room, 0) for x in (certain, possible))
         margin = OFFSET_DEVIATIONS * offset.error
         low, high = tf.maximum(low - margin, 0), high + tf.minimum(margin, high)
+        if given is not None:
+            high = tf.minimum(high, low + 2 * tf.maximum(WIDEST_BAND - angle, 0))
 
         # A drifting offset's estimate lags, which shows as spread, whatever the user has said.
         reach = SMALL_OFFSET_BAND * offset.reach

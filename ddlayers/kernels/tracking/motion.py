@@ -7,9 +7,12 @@ import tensorflow as tf
 from ..numerics import where_example
 from ..streams import mean_by_user
 from .doppler_band import Outlook
-from .doppler_estimate import Centre, DopplerEstimate
+from .doppler_estimate import Centre, DopplerEstimate, Sighting
 from .offset_estimate import OffsetEstimate
-from .offset_evidence import Turn
+from .offset_evidence import GLANCE, Turn, glance_back
+
+#: Beyond this Doppler, fading hides the turn between symbols, and only their slopes show an offset.
+COHERENT_ANGLE = 1.3
 
 
 class Motion(NamedTuple):
@@ -34,8 +37,12 @@ class Motion(NamedTuple):
         """``seen`` are the arguments of ``DopplerEstimate.add``, fitted under this outlook."""
         centre = Centre(direction, self.outlook.centre, self.outlook.band.inner_offset)
         measured, variance, power, shares, resolves_slope = seen
-        last = self.doppler.last
         doppler = self.doppler.add(measured, variance, power, shares, resolves_slope, centre)
+        given_as = (centre.inner_offset, direction, self.outlook.band.moves)
+        offset, sign, moves = (tf.cast(x, variance.dtype) for x in given_as)
+        glance = Sighting(glance_back(measured, offset, sign), variance, 0 * moves + GLANCE)
+        shown = mean_by_user(self.outlook.spread * moves * resolves_slope, num_layers)
+        last = where_example(shown > COHERENT_ANGLE, glance, self.doppler.last)
         turn = Turn.between(last, doppler.last, power, shares, num_layers)
         age, certainty = (mean_by_user(x, num_layers) for x in (last.age, certainty))
         offset = self.offset.add(turn, age, direction, certainty)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .offset_evidence import Slope, Turn
+from .offset_evidence import GLANCE, Slope, Turn
 
 #: The offsets that the pilots are tested for: a little over 0.45 subcarriers either way.
 CANDIDATES = np.linspace(-2.95, 2.95, 513)
@@ -42,6 +42,9 @@ POSSIBLE_ODDS, CERTAIN_ODDS, SHARPNESS = 0.5, 0.15, 2.0
 LOPSIDED, APART = 0.8, 1.4
 #: A wider spread counts as this one there: no line of sight shifts by a third of a subcarrier.
 WIDEST_LOPSIDED = 1.2
+#: Each radian of spread beyond that lowers the log-odds of a certain offset by this: the centre of
+#: so fast a channel scatters widely, and its band cannot spare an edge.
+FAST_CAUTION = 10.0
 
 
 class Verdict(NamedTuple):
@@ -115,7 +118,7 @@ class OffsetEstimate(NamedTuple):
     ) -> "OffsetEstimate":
         """Take in the turn over ``age`` symbol lengths, with a ``direction`` of 1 or -1."""
         is_near = tf.cast(age < LONGEST_LAG, age.dtype)
-        lag = tf.cast(direction, age.dtype) * tf.maximum(age, 1)
+        lag = tf.cast(direction, age.dtype) * tf.maximum(age, GLANCE)
         fading_count = tf.minimum(self.fading_count + is_near, FADING_MEMORY)
         rate, noise = is_near / fading_count, turn.noise / lag**2
         in_modulus, components = turn.change / lag**2 - noise, tf.maximum(turn.num_components, 1)
@@ -154,17 +157,19 @@ class OffsetEstimate(NamedTuple):
         reach = tf.maximum(self.reach, abs(self.mean) - REACH_DEVIATIONS * error)
         return self._replace(error=error, reach=reach)
 
-    def verdict(self) -> Verdict:
+    def verdict(self, least_spread: tf.Tensor = 0.0) -> Verdict:
         """By Savage and Dickey's ratio, under Student's law."""
         # An offset that passes through zero is still one.
         size, error = tf.maximum(abs(self.mean), self.reach), self.error
         freedom = 1 + self._draws() + self.count * self.variance / error**2
         evidence = (freedom + 1) / 2 * tf.math.log1p((size / error) ** 2 / freedom)
         evidence += tf.math.log(error / (error + USUAL_OFFSET))
+        spread = tf.sqrt(tf.maximum(2 * self.change, 1e-12))
+        caution = FAST_CAUTION * tf.maximum(tf.maximum(spread, least_spread) - WIDEST_LOPSIDED, 0)
         possible, certain = (
-            self.mean * tf.sigmoid(SHARPNESS * (evidence + np.log(odds)))
-            for odds in (POSSIBLE_ODDS, CERTAIN_ODDS)
+            self.mean * tf.sigmoid(SHARPNESS * (evidence + log_odds))
+            for log_odds in (np.log(POSSIBLE_ODDS), np.log(CERTAIN_ODDS) - caution)
         )
-        spread = tf.sqrt(tf.clip_by_value(2 * self.change, 1e-12, WIDEST_LOPSIDED**2))
+        spread = tf.minimum(spread, WIDEST_LOPSIDED)
         apartness = tf.clip_by_value((size / spread - LOPSIDED) / (APART - LOPSIDED), 0, 1)
         return Verdict(possible, certain, apartness * certain)

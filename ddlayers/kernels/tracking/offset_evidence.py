@@ -27,6 +27,14 @@ from .doppler_estimate import Sighting, component_weights
 LEAST_SHOWN = 0.65
 #: Stands in for an offset's prior, where the pilots show nothing of it.
 LEAST_CURVATURE = 0.01
+#: Over this share of a symbol, its slope adds as much noise as a second sighting would.
+GLANCE = 6**-0.5
+
+
+def glance_back(measured: tf.Tensor, offset: tf.Tensor, direction: tf.Tensor) -> tf.Tensor:
+    """A symbol's value a ``GLANCE`` earlier, from the slope that it showed under ``offset``."""
+    value = measured[:, 0] - direction * GLANCE * 12**0.5 * measured[:, 1]
+    return turn(value, -direction * GLANCE * offset, axis=1)
 
 
 class Slope(NamedTuple):
