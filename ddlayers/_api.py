@@ -5,12 +5,14 @@ from .edge.conversions import blocks_to_ofdm_channel, blocks_to_time_channel
 from .layers.bem_predictor import BEMPredictor
 from .layers.dd_ls_channel_estimator import DDLSChannelEstimator
 from .layers.dd_transform import DDTransform
+from .layers.despreader import Despreader
 from .layers.doubly_selective_channel import DoublySelectiveChannel
 from .layers.fd_ls_channel_estimator import FDLSChannelEstimator
 from .layers.ici_equalizer import ICIEqualizer
 from .layers.inverse_dd_transform import InverseDDTransform
 from .layers.pusch_receiver import PUSCHReceiver
 from .layers.sequential_detector import SequentialDetector
+from .layers.spreader import Spreader
 from .layers.srs_resource_grid_mapper import SRSResourceGridMapper
 from .layers.symbol_phases import SymbolPhases
 from .layers.tracking_detector import TrackingDetector
@@ -29,6 +31,7 @@ __all__ = [
     "BEMPredictor",
     "DDLSChannelEstimator",
     "DDTransform",
+    "Despreader",
     "DoublySelectiveChannel",
     "FDLSChannelEstimator",
     "Frames",
@@ -43,6 +46,7 @@ __all__ = [
     "SRSResourceGrid",
     "SRSResourceGridMapper",
     "SequentialDetector",
+    "Spreader",
     "SweepResults",
     "SymbolPhases",
     "TrackingDetector",

@@ -13,6 +13,8 @@ import numpy as np
 
 #: In one grid. The work on each subcarrier grows with their cube.
 MAX_STREAMS = 8
+#: DFT-s-OFDM, and OTFS.
+SPREADINGS = ("dft", "dd")
 #: In Hz. A lower carrier is taken for a slip of the unit.
 LOWEST_CARRIER = 1e6
 

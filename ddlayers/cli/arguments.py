@@ -76,6 +76,12 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
             "2, 4, 6 or 8, for 4- to 256-QAM (default: 2)",
         ),
         "code_rate": ("--code-rate", _fraction, "RATE", "5G LDPC, 0.2 to 0.94 (default: uncoded)"),
+        "spreading": (
+            "--spreading",
+            str,
+            "NAME",
+            "dft or dd, for DFT-s-OFDM or OTFS (default: OFDM)",
+        ),
     },
     "a standard PUSCH slot, in place of the SRS frame": {
         "mcs": ("--mcs", int, "INDEX", "0 to 28; chooses this link, by default on 24 blocks"),

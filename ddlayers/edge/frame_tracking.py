@@ -9,6 +9,7 @@ from ..kernels.loops import Results, scan_symbols
 from ..kernels.numerics import double, scale
 from ..kernels.offsets import with_offset
 from ..kernels.qam import SquareQAM
+from ..kernels.spreading import Spreading
 from ..kernels.streams import by_stream, for_each_stream, into_batch
 from ..kernels.tracking import smoother
 from ..kernels.tracking.channel_fit import ChannelFitter
@@ -78,6 +79,7 @@ class FrameTracking:
         decoder: Decoder | None,
         kept: tuple[str, ...],
         window_lag: int | None = None,
+        spreading: str | None = None,
     ) -> None:
         window_lag, sounding = lags[0] if window_lag is None else window_lag, Sounding(frame, *lags)
         self.basis = ResponseBasis(frame.occupied, sounding.num_taps, lags[0] - window_lag)
@@ -86,7 +88,8 @@ class FrameTracking:
         self._ramp = demodulator_ramp(frame.fft_size, window_lag)
         self._angle = max_doppler and 2 * np.pi * max_doppler / frame.subcarrier_spacing
         num_rounds = rounds_for(num_iterations, qam.num_bits, frame.num_streams)
-        self._detection = (qam, num_rounds, decoder, bool(len(frame.mixed_symbols)))
+        spread = None if spreading is None else Spreading(spreading, frame.bins, frame.fft_size)
+        self._detection = (qam, num_rounds, decoder, bool(len(frame.mixed_symbols)), spread)
         widest = 2 * np.pi * UNKNOWN_DOPPLER if self._angle is None else self._angle
         self._num_terms = terms_needed(widest, polynomial_tolerance(qam.num_bits))
 

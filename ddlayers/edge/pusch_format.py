@@ -7,7 +7,7 @@ from typing import Any
 from sionna.phy.nr import PUSCHTransmitter
 from sionna.phy.ofdm import ResourceGrid
 
-from .. import private_names
+from .. import checks, private_names
 from ..nr.waveform import placement
 from .frame import Frame
 from .grid_configs import grid_from_config, grid_to_config
@@ -32,6 +32,7 @@ class PUSCHFormat:
     n_id: list[int]
     #: Where it lies in its slot, if the receiver reads NR's own waveform.
     placement: dict[str, Any] | None = None
+    spreading: str | None = None
 
     @classmethod
     def of(cls, transmitter: Any, is_placed: bool = False) -> "PUSCHFormat":
@@ -47,6 +48,13 @@ class PUSCHFormat:
         def read(name: str) -> Any:
             return private_names.read(transmitter, name)
 
+        is_spread = getattr(transmitter, "transform_precoding", False)
+        if not is_spread and any(c.transform_precoding for c in read("pusch_configs")):
+            checks.warn(
+                "The PUSCHConfig has transform_precoding=True, but this transmitter sends plain "
+                "OFDM, as Sionna's always does, and that is what will be decoded. For DFT-s-OFDM, "
+                "make a ddlayers.PUSCHTransmitter from the config."
+            )
         return cls(
             transmitter.resource_grid,
             int(read("tb_size")),
@@ -55,6 +63,7 @@ class PUSCHFormat:
             list(map(int, read("n_rnti"))),
             list(map(int, read("n_id"))),
             _placement(read("pusch_configs"), transmitter.resource_grid) if is_placed else None,
+            "dft" if is_spread else None,
         )
 
     def to_config(self) -> dict[str, Any]:

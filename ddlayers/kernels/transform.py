@@ -9,6 +9,8 @@ from .numerics import scale
 
 
 def _across_blocks(transform: Callable, grid: tf.Tensor) -> tf.Tensor:
+    if grid.shape[-2] == 1:
+        return grid
     return tf.linalg.matrix_transpose(transform(tf.linalg.matrix_transpose(grid)))
 
 

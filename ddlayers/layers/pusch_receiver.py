@@ -63,7 +63,8 @@ class PUSCHReceiver(Layer):
     Parameters
     ----------
     pusch_transmitter
-        The link's ``PUSCHTransmitter``, with up to 8 layers over all users.
+        The link's ``PUSCHTransmitter``, with up to 8 layers over all users. DFT-s-OFDM needs
+        ddlayers' :class:`PUSCHTransmitter`.
     return_tb_crc_status
         Also return whether each transport block's CRC holds.
     input_domain
@@ -186,6 +187,7 @@ class PUSCHReceiver(Layer):
             None,
             FOR_DETAILS if self.return_details else (),
             window_lag,
+            pusch.spreading,
         )
         self._decoder = TransportBlockDecoder(pusch, frame, self.precision)
 

@@ -16,6 +16,7 @@ from ..edge.code_feedback import CodeFeedback, encoder_to_config
 from ..edge.detector import Detector
 from ..edge.frame_tracking import FOR_DETAILS, FrameTracking, TrackerState
 from ..edge.layout import block_tap_outputs
+from ..edge.spreading import checked_spreading
 from ..kernels.bases import block_centres, time_shapes
 from ..kernels.loops import Results
 from ..kernels.numerics import combine
@@ -52,6 +53,9 @@ class TrackingDetector(Detector):
     causal
         ``False`` lets later symbols improve earlier ones. It takes two to three times as long, and
         gives up streaming.
+    spreading
+        ``"dft"`` for DFT-s-OFDM or ``"dd"`` for OTFS, as in the transmitter's :class:`Spreader`.
+        The outputs are then those of the QAM symbols before it.
     num_iterations
         Rounds of detection and channel update for each symbol; half as many again with several
         streams or beyond 4-QAM. Time grows in step with it.
@@ -106,6 +110,7 @@ class TrackingDetector(Detector):
         num_bits_per_symbol: int,
         *,
         causal: bool = True,
+        spreading: str | None = None,
         num_iterations: int = 4,
         encoder: LDPC5GEncoder | None = None,
         demapper: keras.layers.Layer | None = None,
@@ -121,6 +126,7 @@ class TrackingDetector(Detector):
         self.max_doppler = max_doppler
         self.num_iterations = arguments.iterations("num_iterations", num_iterations)
         self.causal = checks.flag("causal", causal)
+        self.spreading = None if spreading is None else checked_spreading(spreading, frame)
         self.encoder, self._has_warned = encoder, False
         self._tracking = FrameTracking(
             frame,
@@ -130,6 +136,7 @@ class TrackingDetector(Detector):
             self.num_iterations,
             encoder and CodeFeedback(encoder, frame, self._qam, self.precision),
             FOR_DETAILS if self.return_details else (),
+            spreading=self.spreading,
         )
 
     @property

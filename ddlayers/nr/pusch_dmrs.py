@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from sionna.phy.nr.utils import generate_prng_seq
 
+from .sequences import NUM_GROUPS, base_sequence, group_and_number
+
 
 def _sequence(config: Any, symbol: int, first: int, count: int) -> np.ndarray:
     bits = generate_prng_seq(2 * (first + count), config.c_init(symbol))[2 * first :]
@@ -25,4 +27,21 @@ def standard_dmrs(config: Any, first_block: int) -> np.ndarray:
         change /= _sequence(config, symbol - config.l_ref, 0, count)
         for pilots in grid[:, :, symbol]:
             pilots[pilots != 0] *= change
+    return grid
+
+
+def low_papr_dmrs(config: Any, identity: int, hopping: str) -> np.ndarray:
+    """``config.dmrs_grid`` with transform precoding, under this ``nPUSCH-Identity``."""
+    grid, carrier, length = config.dmrs_grid, config.carrier, config.num_subcarriers // 2
+    symbols_per_frame = carrier.num_slots_per_frame * carrier.num_symbols_per_slot
+    # Unlike the SRS, it seeds group hopping with the identity's quotient.
+    seed = identity // NUM_GROUPS if hopping == "groupHopping" else identity
+    for index, symbol in enumerate(config.dmrs_symbol_indices):
+        # Both symbols of a double DMRS have the sequence of the first.
+        first = symbol - index % config.dmrs.length
+        in_frame = carrier.slot_number * carrier.num_symbols_per_slot + first
+        hopped = group_and_number(hopping, identity, length, in_frame, symbols_per_frame, seed)
+        sionnas = _sequence(config, symbol - config.l_ref, 0, length) / np.sqrt(2)
+        for pilots in grid[:, :, symbol]:
+            pilots[pilots != 0] *= base_sequence(length, *hopped) / sionnas
     return grid

@@ -1,26 +1,37 @@
-"""Sionna's PUSCH transmitter, with NR's own waveform."""
+"""Sionna's PUSCH transmitter, with transform precoding and NR's own waveform."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy import nr
+from sionna.phy.nr.pusch_config import check_pusch_configs
 from sionna.phy.ofdm import OFDMModulator
+from sionna.phy.signal import fft
 
 from .. import checks
-from . import pusch_dmrs
+from . import pusch_dmrs, transform_precoding
+from .sequences import HOPPING_MODES
 from .waveform import Waveform, placement, require_samples
 
 
 class PUSCHTransmitter(nr.PUSCHTransmitter):
-    """Sionna's ``PUSCHTransmitter``, which can also send a slot as a radio does.
+    """Sionna's ``PUSCHTransmitter``, which also sends DFT-s-OFDM, and a slot as a radio does.
 
-    With none of the last three options, it gives what Sionna's gives.
+    With ``transform_precoding=True`` in the configs, each data symbol is spread by a DFT and the
+    DMRS is a low-PAPR sequence (TS 38.211 sections 6.3.1.4 and 6.4.1.1). Without that, and without
+    the options below, it gives what Sionna's gives.
 
     Parameters
     ----------
     pusch_configs, return_bits, output_domain, precision, verbose
         As for Sionna's.
+    n_pusch_id
+        With transform precoding: ``nPUSCH-Identity``, 0 to 1007, for all users or for each.
+        ``None`` takes the cell's identity.
+    hopping
+        Of that DMRS: ``"neither"``, ``"groupHopping"`` or ``"sequenceHopping"``.
     sample_rate
         In Hz, for ``output_domain="time"``. The output is then one whole slot, with the carrier's
         FFT and NR's prefixes, and with the allocation at ``n_start_bwp``. The FFT is unitary.
@@ -28,7 +39,8 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
         In Hz, for the symbol phases of TS 38.211 section 5.4. ``None`` leaves them out.
     standard_dmrs
         Count the DMRS sequence from common resource block 0 and from the slot's first symbol, as
-        the standard and other radios do. Sionna counts from the allocation's.
+        the standard and other radios do. Sionna counts from the allocation's. The low-PAPR DMRS
+        is always the standard's.
 
     Input
     -----
@@ -51,28 +63,49 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
         precision: str | None = None,
         verbose: bool = False,
         *,
+        n_pusch_id: int | Sequence[int] | None = None,
+        hopping: str = "neither",
         sample_rate: float | None = None,
         carrier_frequency: float | None = None,
         standard_dmrs: bool = False,
+        **kwargs: Any,
     ) -> None:
+        transform_precoding.refuse_left_out(kwargs)
+        for name in kwargs.keys() - transform_precoding.LEFT_OUT.keys():
+            raise TypeError(f"PUSCHTransmitter has no argument {name!r}. Leave it out.")
         checks.choice("output_domain", output_domain, ("freq", "time"))
         require_samples("output_domain", output_domain, sample_rate, carrier_frequency)
+        hopping = checks.choice("hopping", hopping, HOPPING_MODES)
         configs = [pusch_configs] if isinstance(pusch_configs, nr.PUSCHConfig) else pusch_configs
-        domain = output_domain if sample_rate is None else "freq"
-        super().__init__(configs, return_bits, domain, precision, verbose)
-        if any(config.transform_precoding for config in configs):
+        check_pusch_configs(configs)
+        is_spread = transform_precoding.is_asked_for(configs)
+        if not is_spread and (n_pusch_id is not None or hopping != "neither"):
             raise ValueError(
-                "transform_precoding=True is not supported: the slot would be plain OFDM. Set it "
-                "to False."
+                f"n_pusch_id={n_pusch_id!r} and hopping={hopping!r} would be ignored, since they "
+                "shape the DMRS of transform precoding. Set transform_precoding=True in the "
+                "configs, or leave them out."
             )
-        self._gives_bits, self._waveform = return_bits, None
-        if sample_rate is not None:
-            self._waveform = Waveform(placement(configs), sample_rate, carrier_frequency)
-            self._slot_modulator = OFDMModulator(self._waveform.prefixes, precision=self.precision)
-        if checks.flag("standard_dmrs", standard_dmrs):
+        super().__init__(configs, return_bits, "freq", precision, verbose)
+        self._gives_bits, self._is_spread = return_bits, is_spread
+        self._waveform = self._modulator = None
+        if output_domain == "time":
+            prefixes = self.resource_grid.cyclic_prefix_length
+            if sample_rate is not None:
+                self._waveform = Waveform(placement(configs), sample_rate, carrier_frequency)
+                prefixes = self._waveform.prefixes
+            self._modulator = OFDMModulator(prefixes, precision=self.precision)
+        if checks.flag("standard_dmrs", standard_dmrs) and not is_spread:
             placed = placement(configs)
             first_block = placed["carrier"]["n_start_grid"] + placed["blocks"][0]
             self._set_dmrs(configs, [pusch_dmrs.standard_dmrs(c, first_block) for c in configs])
+        if is_spread:
+            users = zip(configs, transform_precoding.identities(n_pusch_id, configs), strict=True)
+            self._set_dmrs(configs, [pusch_dmrs.low_papr_dmrs(*user, hopping) for user in users])
+
+    @property
+    def transform_precoding(self) -> bool:
+        """Whether it sends DFT-s-OFDM."""
+        return self._is_spread
 
     @property
     def sample_rate(self) -> float | None:
@@ -93,15 +126,22 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
 
     def call(self, inputs: Any) -> Any:
         outputs = super().call(inputs)
-        if self._waveform is None:
-            return outputs
-        if self._gives_bits:
-            return self._modulate(outputs[0], self._waveform), outputs[1]
-        return self._modulate(outputs, self._waveform)
+        x = outputs[0] if self._gives_bits else outputs
+        if self._is_spread:
+            # The DFT commutes with a codebook's precoding, which is the same on all subcarriers.
+            x = tf.where(
+                tf.cast(self.pilot_pattern.mask, bool), x, fft(x, precision=self.precision)
+            )
+        if self._waveform is not None:
+            x = self._on_carrier(x, self._waveform)
+        if self._modulator is not None:
+            x = self._modulator(x)
+        return (x, outputs[1]) if self._gives_bits else x
 
-    def _modulate(self, grid: tf.Tensor, waveform: Waveform) -> tf.Tensor:
+    @staticmethod
+    def _on_carrier(grid: tf.Tensor, waveform: Waveform) -> tf.Tensor:
         symbols, bins = waveform.symbols, waveform.subcarriers + waveform.fft_size // 2
         in_time = (symbols[0], len(waveform.prefixes) - 1 - symbols[-1])
         in_frequency = (bins[0], waveform.fft_size - 1 - bins[-1])
         slot = tf.pad(grid, [(0, 0), (0, 0), (0, 0), in_time, in_frequency])
-        return self._slot_modulator(slot * tf.constant(waveform.phases[:, None], slot.dtype))
+        return slot * tf.constant(waveform.phases[:, None], slot.dtype)

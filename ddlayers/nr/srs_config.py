@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ..checks import choice, integer, number
+from .sequences import HOPPING_MODES
 from .tables import BANDWIDTHS, NUM_CYCLIC_SHIFTS
 
 _PERIODS = (1, 2, 4, 5, 8, 10, 16, 20, 32, 40, 64, 80, 160, 320, 640, 1280, 2560)
@@ -137,7 +138,7 @@ class SRSConfig:
         self._store("num_ports", integer("num_ports", self.num_ports))
         self._choose("num_ports", (1, 2, 4))
         self._bound("n_id", 1023)
-        self._choose("hopping", ("neither", "groupHopping", "sequenceHopping"))
+        self._choose("hopping", HOPPING_MODES)
 
     def _check_time(self) -> None:
         self._choose("num_symbols", (1, 2, 4, 8, 10, 12, 14))

@@ -112,7 +112,7 @@ def srs_symbols(config: SRSConfig, carrier: Carrier, slot: int) -> NDArray[np.co
     for symbol in range(config.num_symbols):
         symbol_in_frame = first_symbol + config.start_symbol + symbol
         group, number = group_and_number(
-            config.hopping, config.n_id, length, symbol_in_frame, symbols_per_frame
+            config.hopping, config.n_id, length, symbol_in_frame, symbols_per_frame, config.n_id
         )
         sequences = ramps * base_sequence(length, group, number)
         start = SUBCARRIERS_PER_BLOCK * _first_block(config, carrier, system_slot, symbol)

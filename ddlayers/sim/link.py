@@ -17,6 +17,7 @@ from ..edge import arguments
 from ..edge.code_feedback import make_decoder
 from ..edge.frame import Frame
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
+from ..layers.spreader import Spreader
 from ..layers.srs_resource_grid_mapper import SRSResourceGridMapper
 from ..nr.srs_config import SRSConfig
 from ..nr.srs_grid import SRSResourceGrid
@@ -80,6 +81,9 @@ class Link:
     code_rate
         Of Sionna's 5G LDPC code, with one codeword a symbol, or the fewest that fit. ``None``
         sends uncoded bits.
+    spreading
+        ``"dft"`` for DFT-s-OFDM or ``"dd"`` for OTFS; see :class:`Spreader`. Linear receivers end
+        in a :class:`Despreader`, and ``"bem"`` and ``"sequential"`` are refused.
     receiver_options
         Keyword arguments for the layer of ``receiver``, such as ``{"num_iterations": 2}``.
     precision
@@ -103,6 +107,7 @@ class Link:
         num_rx_ant: int = 1,
         num_bits_per_symbol: int = 2,
         code_rate: float | None = None,
+        spreading: str | None = None,
         receiver_options: dict[str, Any] | None = None,
         precision: str | None = None,
     ) -> None:
@@ -112,7 +117,9 @@ class Link:
         frame.require_data()
         self._grid_mapper = SRSResourceGridMapper(self.rg, precision=precision)
         self.precision = precision = self._grid_mapper.precision
-        self.receiver = receiver
+        self.receiver, self.spreading, self._spreader = receiver, spreading, None
+        if spreading is not None:
+            self._spreader = Spreader(self.rg, spreading, precision=precision)
         self.num_bits_per_symbol = arguments.bits_per_symbol(num_bits_per_symbol)
         #: In Hz.
         self.max_doppler = doppler_from_speed(speed_kmh, carrier_frequency)
@@ -199,6 +206,8 @@ class Link:
         coded = bits if self.encoder is None else self.encoder(bits)
         symbols = self._mapper(tf.reshape(coded, [-1, 1, 1, self.num_coded_bits]))
         symbols = tf.reshape(symbols, [-1, *frame.stream_shape, int(frame.data[:, 0].sum())])
+        if self._spreader is not None:
+            symbols = self._spreader(symbols)
         sent = self._modulator(self._grid_mapper(symbols))
         received, h = propagate(self.channel, sent, no, frame, self._offsets)
         h = with_offsets(h, frame, self._offsets)

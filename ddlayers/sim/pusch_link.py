@@ -9,13 +9,17 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import nr, ofdm
 from sionna.phy.channel import ApplyOFDMChannel
+from sionna.phy.mapping import Demapper
 from sionna.phy.mimo import StreamManagement
 
 from ..edge.conversions import blocks_to_ofdm_channel
 from ..edge.frame import Frame
 from ..edge.layout import demodulate
+from ..layers.despreader import Despreader
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.pusch_receiver import PUSCHReceiver
+from ..nr import transform_precoding
+from ..nr.pusch_transmitter import PUSCHTransmitter
 from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_offsets
 
 #: Of every sweep, since Sionna's global setting is in no record and does not reach a worker.
@@ -36,6 +40,8 @@ class Cell(NamedTuple):
     dmrs_type: int = 1
     dmrs_additional_position: int = 1
     dmrs_cdm_groups: int = 2
+    #: ``"dft"`` for transform precoding.
+    spreading: str | None = None
 
     def _ports(self) -> tuple[list[int], int]:
         """For the streams in turn, and the length of the DMRS, which doubles if it must."""
@@ -60,7 +66,7 @@ class Cell(NamedTuple):
             config.carrier.n_size_grid, config.n_rnti = self.resource_blocks, user + 1
             config.num_antenna_ports = config.num_layers = layers
             config.tb.mcs_table, config.tb.mcs_index = self.mcs_table, self.mcs
-            dmrs = config.dmrs
+            dmrs, config.transform_precoding = config.dmrs, self.spreading is not None
             dmrs.config_type, dmrs.length = self.dmrs_type, length
             dmrs.additional_position = self.dmrs_additional_position
             dmrs.num_cdm_groups_without_data = self.dmrs_cdm_groups
@@ -69,10 +75,10 @@ class Cell(NamedTuple):
 
     def transmitter(self) -> nr.PUSCHTransmitter:
         """A new one: Sionna's CRC blocks cannot be shared between two graphs."""
-        # Its own error must not pass for one of Sionna's.
-        self._ports()
+        # Our own errors must not pass for Sionna's.
+        transform_precoding.is_asked_for(configs := self.configs())
         try:
-            return nr.PUSCHTransmitter(self.configs(), precision=PRECISION)
+            return PUSCHTransmitter(configs, precision=PRECISION)
         except (AssertionError, ValueError, tf.errors.InvalidArgumentError) as error:
             reason = str(getattr(error, "message", error)).splitlines()[0]
             raise ValueError(
@@ -139,20 +145,27 @@ class PUSCHLink:
             ideal = self._sionnas("perfect")
             return lambda slots: ideal(slots.y_without_ici, slots.no, slots.h)
         if name == "sionna_default":
-            default = nr.PUSCHReceiver(self.cell.transmitter(), precision=PRECISION)
-            default = tf.function(default, jit_compile=True)
+            default = self._sionnas(None, "maxlog")
             return lambda slots: default(slots.y, slots.no)
         return self._sionnas_best()
 
-    def _sionnas(self, estimator: Any) -> Callable[..., tf.Tensor]:
-        """With exact LLRs, where Sionna's default takes the max-log ones."""
+    def _sionnas(self, estimator: Any, demapping: str = "app") -> Callable[..., tf.Tensor]:
+        """Sionna's receiver with its LMMSE detector, and with despreading where that is needed."""
         transmitter, streams = self.cell.transmitter(), self._frame.stream_shape
         management = StreamManagement(np.ones([1, streams[0]], bool), streams[1])
         num_bits = int(self.cell.configs()[0].tb.num_bits_per_symbol)
-        settings = ("lmmse", "bit", "app", self.rg, management, "qam", num_bits)
+        settings = ("lmmse", "bit", demapping, self.rg, management, "qam", num_bits)
         detector = ofdm.LinearDetector(*settings, precision=PRECISION)
+        if self.cell.spreading is not None:
+            equalizer = ofdm.LMMSEEqualizer(self.rg, management, precision=PRECISION)
+            despreader = Despreader(self.rg, self.cell.spreading, precision=PRECISION)
+            demapper = Demapper(demapping, "qam", num_bits, precision=PRECISION)
+
+            def detector(*inputs: tf.Tensor) -> tf.Tensor:
+                return demapper(*despreader(*equalizer(*inputs)))
+
         receiver = nr.PUSCHReceiver(transmitter, estimator, detector, precision=PRECISION)
-        return tf.function(receiver, jit_compile=estimator == "perfect")
+        return tf.function(receiver, jit_compile=estimator in (None, "perfect"))
 
     def _sionnas_best(self) -> Callable[[Slots], tf.Tensor]:
         """LMMSE interpolation, told the channel's true covariances and the power of the ICI."""

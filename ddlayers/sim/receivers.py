@@ -12,6 +12,7 @@ from sionna.phy.ofdm import LMMSEEqualizer, LSChannelEstimator, ResourceGrid
 from ..edge.timing import Timing
 from ..kernels.numerics import combine
 from ..kernels.qam import SquareQAM
+from ..layers.despreader import Despreader
 from ..layers.fd_ls_channel_estimator import FDLSChannelEstimator
 from ..layers.ici_equalizer import ICIEqualizer
 from ..layers.sequential_detector import SequentialDetector
@@ -40,6 +41,7 @@ class LinkFacts(NamedTuple):
     num_bits_per_symbol: int
     encoder: LDPC5GEncoder | None
     precision: str
+    spreading: str | None
 
 
 def linear_weights(times: np.ndarray, known_times: np.ndarray) -> np.ndarray:
@@ -52,10 +54,13 @@ def _demapped(link: LinkFacts, equalize: Callable[..., tuple[tf.Tensor, tf.Tenso
         SquareQAM(link.num_bits_per_symbol),
         [None, link.rg.num_tx, link.rg.num_streams_per_tx, int(link.rg.num_data_symbols)],
     )
+    despreader = link.spreading and Despreader(link.rg, link.spreading, precision=link.precision)
 
     def receive(y: tf.Tensor, no: tf.Tensor, h: tf.Tensor) -> Detected:
-        x_hat, no_eff = equalize(y, no, h)
-        return Detected(qam.llr(tf.ensure_shape(x_hat, shape), 1 / tf.ensure_shape(no_eff, shape)))
+        x_hat, no_eff = (tf.ensure_shape(x, shape) for x in equalize(y, no, h))
+        if despreader:
+            x_hat, no_eff = despreader(x_hat, no_eff)
+        return Detected(qam.llr(x_hat, 1 / no_eff))
 
     return receive
 
@@ -95,7 +100,19 @@ def make_receiver(name: str, link: LinkFacts, options: dict[str, Any]) -> Receiv
         equalizer = ICIEqualizer(*lags, **options)
         return _demapped(link, lambda y, no, h: equalizer(y, h, 0.0, no))
 
-    settings = {"max_doppler": link.max_doppler, "num_bits_per_symbol": link.num_bits_per_symbol}
+    settings: dict[str, Any] = {
+        "max_doppler": link.max_doppler,
+        "num_bits_per_symbol": link.num_bits_per_symbol,
+    }
+    if name in ("bem", "sequential"):
+        if link.spreading is not None:
+            raise ValueError(
+                f"spreading={link.spreading!r} cannot be used with receiver={name!r}, which "
+                "decides on each subcarrier alone. Use tracking, fd or perfect_csi."
+            )
+        detector = SequentialDetector(*lags, **{**settings, "data_aided": name != "bem", **options})
+        return lambda y, no, h: Detected(detector(y, no))
+    settings["spreading"] = link.spreading
     if name == "tracking_blind":
         blind = TrackingDetector(*lags, **{**settings, "max_doppler": None, **options})
         return lambda y, no, h: Detected(*blind._with_lock(y))
@@ -103,8 +120,5 @@ def make_receiver(name: str, link: LinkFacts, options: dict[str, Any]) -> Receiv
         if link.encoder is None:
             raise ValueError('receiver="tracking_decoded" needs a code. Pass a code_rate.')
         settings["encoder"] = link.encoder
-    if name in ("bem", "sequential"):
-        detector = SequentialDetector(*lags, **{**settings, "data_aided": name != "bem", **options})
-        return lambda y, no, h: Detected(detector(y, no))
     tracker = TrackingDetector(*lags, **{**settings, **options})
     return lambda y, no, h: Detected(*tracker._with_lock(y, no))

@@ -62,6 +62,7 @@ def make_link(settings: Settings, speed_kmh: float, receiver: str) -> Link | PUS
         num_rx_ant=settings.num_rx_ant,
         num_bits_per_symbol=settings.num_bits_per_symbol,
         code_rate=settings.code_rate,
+        spreading=settings.spreading,
         precision=PRECISION,
     )
 

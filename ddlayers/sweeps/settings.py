@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from ..checks import MAX_STREAMS, choice, frequency_offsets, integer, number
+from ..checks import MAX_STREAMS, SPREADINGS, choice, frequency_offsets, integer, number
 from ..sim.names import CHANNELS, LAYER_COUNTS, PUSCH_RECEIVERS, RECEIVERS
 
 PAPER_FFT_SIZE, PAPER_PREFIX = 1024, 39
@@ -27,7 +27,7 @@ SRS_DEFAULTS = {"num_slots": 4, "num_bits_per_symbol": 2} | dict.fromkeys(
 PUSCH_RESOURCE_BLOCKS = 24
 #: Settings that format 1 did not have, with the values that its sweeps ran with.
 LATER_SETTINGS = {"num_users": 1, "num_layers": 1, "frequency_offset": [0.0]} | dict.fromkeys(
-    ["mcs", *PUSCH_DEFAULTS]
+    ["mcs", "spreading", *PUSCH_DEFAULTS]
 )
 
 
@@ -68,6 +68,7 @@ class Settings:
     dmrs_additional_position: int
     dmrs_cdm_groups: int
     frequency_offset: tuple[float, ...]
+    spreading: str | None
 
     def __post_init__(self) -> None:
         check = self._check
@@ -87,6 +88,9 @@ class Settings:
         object.__setattr__(
             self, "frequency_offset", offsets if len({*offsets}) > 1 else offsets[:1]
         )
+        if self.spreading is not None:
+            allowed = (SPREADINGS, "") if self.mcs is None else (("dft",), "(on a PUSCH link)")
+            check("spreading", choice, *allowed)
         if self.mcs is None:
             self._check_srs_link()
         else:
@@ -105,7 +109,8 @@ class Settings:
                 object.__setattr__(self, name, value)
 
     def _check_srs_link(self) -> None:
-        usual = ("sequential", "tracking") if self.num_streams == 1 else ("tracking", "perfect_csi")
+        is_papers = self.num_streams == 1 and self.spreading is None
+        usual = ("sequential", "tracking") if is_papers else ("tracking", "perfect_csi")
         check, defaults = self._check, SRS_DEFAULTS | {"receivers": usual}
         self._complete(defaults, PUSCH_DEFAULTS, "only a PUSCH link has it. Also pass mcs=14, say.")
         check("receivers", _several, choice, tuple(RECEIVERS), "(or mcs=14, say, for a PUSCH link)")

@@ -40,6 +40,7 @@ def sweep(
     srs_slots: Iterable[int] | None = None,
     num_bits_per_symbol: int | None = None,
     code_rate: float | None = None,
+    spreading: str | None = None,
     mcs: int | None = None,
     mcs_table: int | None = None,
     dmrs_type: int | None = None,
@@ -88,6 +89,8 @@ def sweep(
     num_slots, srs_slots
         The slots of a frame, and those with SRS, counted from 0. ``None`` is four, and the
         first two.
+    spreading
+        ``"dft"`` or ``"dd"``, as for :class:`Link`. With ``mcs``, ``"dft"`` is transform precoding.
     mcs, mcs_table
         An MCS index makes each frame one standard PUSCH slot, with sinc taps. ``None`` is table 1.
     dmrs_type, dmrs_additional_position, dmrs_cdm_groups

@@ -5,9 +5,11 @@ A round finds each symbol's cavity :math:`(z_k, \gamma_k)` by EP, its posterior
 .. math::
     P(x_k = s) \propto e^{-\gamma_k |z_k - s|^2}
 
-and from the posterior's mean and variance one EM step on the channel.
+and from the posterior's mean and variance one EM step on the channel. Spread symbols differ only
+in that posterior: the cavities are despread for it, and its moments spread again.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,6 +23,7 @@ from ..preconditioner import shifted
 from ..qam import SquareQAM
 from ..small_matrices import diagonal, diagonal_matrix
 from ..spatial import SpatialPosterior
+from ..spreading import Spreading
 from ..streams import by_stream, into_batch
 from .channel_fit import ChannelFitter, Fit, SoftSymbols
 from .expectation_propagation import Sites, Solution, solve
@@ -36,6 +39,8 @@ HARD_ROUNDS = 1.5
 #: One stream's least site precision over its cavity's, which keeps a doubtful symbol from running
 #: away. Among streams it would make each one sure of the others' errors.
 LEAST_PRECISION = 0.3
+#: The share that spread symbols' sites keep.
+SPREAD_DAMPING = 0.0
 #: Channel steps on the decoder's output, and on pilots that lie between data.
 DECODED_STEPS, PILOT_STEPS = 2, 2
 #: Further rounds with the decoder, if there is one. A third gains next to nothing.
@@ -85,6 +90,7 @@ class JointDetector(NamedTuple):
     decoder: Decoder | None
     #: Whether any symbol has pilots between data.
     is_mixed: bool
+    spreading: Spreading | None = None
 
     def under(self, offsets: tf.Tensor, symbol: Symbol) -> tuple["JointDetector", Symbol]:
         """The detector and the symbol for these frequency offsets, ``[batch * stream]``."""
@@ -131,17 +137,18 @@ class JointDetector(NamedTuple):
         state = Detection(fit, sent, Sites(zero, one), Equalized(zero, one))
         if symbol.prior is not None:
             mean, variance = self.qam.posterior_from_llr(symbol.prior)
+            if self.spreading is not None:
+                mean, variance = self.spreading.moments(mean, variance)
             sites = Sites(scale(data, mean), variance + SUREST_PRIOR)
             state = cancel(state._replace(sites=sites), self._independent(mean, data * variance))
         state = repeat(iterate, state, self.num_rounds)
         if self.decoder is None:
             return state
-        decoder, least = self.decoder, LEAST_PRECISION if fitter.num_streams == 1 else 0.0
+        decoder = self.decoder
 
         def iterate_with_code(_: tf.Tensor, state: Detection) -> Detection:
-            cavity = equalize(state)[0].cavity
-            mean, variance = decoder(*cavity)
-            state = state._replace(sites=state.sites.match(cavity, mean, variance, least))
+            mean, variance, sites = self._match(equalize(state)[0].cavity, state.sites, decoder)
+            state = state._replace(sites=sites)
             decoded = self._independent(mean, data * variance)
             return repeat(lambda _, state: refit(state, decoded), state, DECODED_STEPS)
 
@@ -149,15 +156,21 @@ class JointDetector(NamedTuple):
         # A cavity leaves out its own symbol's site, so the user's decoder gets no echo of this one.
         return state._replace(cavity=equalize(state)[0].cavity)
 
-    def calibrated_precision(
-        self, detection: Detection, symbol: Symbol, noise: tf.Tensor
-    ) -> tf.Tensor:
+    def estimates(self, detection: Detection, symbol: Symbol, noise: tf.Tensor) -> Equalized:
+        """Of the QAM symbols, for their LLRs."""
+        found = Equalized(detection.cavity.symbols, self._calibrated(detection, symbol, noise))
+        if self.spreading is None:
+            return found
+        return self.spreading.symbols(self.spreading.whitened(found, *detection.sites))
+
+    def _calibrated(self, detection: Detection, symbol: Symbol, noise: tf.Tensor) -> tf.Tensor:
         """The precision for the LLRs, which allows for a run of subcarriers wrong together."""
         fit, precision = detection.fit, detection.cavity.precision
         weights = 1 / self._noise(fit, noise)
         variance = neighbours = NEIGHBOUR_VARIANCE * tf.ones_like(precision)
         if symbol.prior is not None:
             variance *= self.qam.posterior_from_llr(symbol.prior)[1] + SUREST_PRIOR
+            variance = variance if self.spreading is None else self.spreading.mean(variance)
             neighbours = interferers(variance)
         doubts = (1 / variance, symbol.data, neighbours)
         bound = Filter.of(self.fitter.channel(fit.responses), weights, *doubts).precision
@@ -177,18 +190,33 @@ class JointDetector(NamedTuple):
         covariance = diagonal_matrix(by_stream(variance, self.fitter.num_streams))
         return SoftSymbols(mean, variance, covariance)
 
+    def _match(
+        self, cavity: Equalized, sites: Sites, decide: Decoder
+    ) -> tuple[tf.Tensor, tf.Tensor, Sites]:
+        """Each subcarrier's posterior mean and variance, and the sites that match them."""
+        if (spreading := self.spreading) is None:
+            mean, variance = decide(*cavity)
+            least = LEAST_PRECISION if self.fitter.num_streams == 1 else 0.0
+            return mean, variance, sites.match(cavity, mean, variance, least)
+        white = spreading.whitened(cavity, *sites)
+        moments = spreading.moments(*decide(*spreading.symbols(white)))
+        sites = sites.match(white, *moments, 0.0, SPREAD_DAMPING)
+        # The symbols' errors lie in the fades. Spread evenly, they would shrink the channel's fit.
+        variance = 1 / (cavity.precision + 1 / sites.variance)
+        pull = scale(cavity.precision * variance, cavity.symbols - sites.mean)
+        return sites.mean + pull, variance, sites
+
     def _decide(
         self, solution: Solution, information: tf.Tensor | None, symbol: Symbol
     ) -> tuple[SoftSymbols, Sites, Equalized]:
         """The symbols' posterior, the sites that match it, and the cavities behind both."""
         cavity, data = solution.cavity, symbol.data
-        mean, variance = self.qam.posterior(*cavity, symbol.prior)
+        decide = functools.partial(self.qam.posterior, prior=symbol.prior)
+        mean, variance, sites = self._match(cavity, solution.sites, decide)
         if information is None:
-            sites = solution.sites.match(cavity, mean, variance, LEAST_PRECISION)
             return SoftSymbols(mean, variance), sites, cavity
         # Doubtful streams err together, where the antennas see little of it. Taken as independent,
         # their errors would pass for noise, so the fit gets EP's Gaussian with its covariance.
-        sites = solution.sites.match(cavity, mean, variance, 0.0)
         posterior = SpatialPosterior.of(information, 1 / sites.variance, data)
         solution, covariance = (
             solution.under(sites, posterior),

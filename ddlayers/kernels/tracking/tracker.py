@@ -161,8 +161,7 @@ class Tracker:
         fit, information = self.accepted(detection, rejected)
         known = (symbol.resolves_slope, symbol.coverage)
         return {
-            "symbols": detection.cavity.symbols,
-            "precision": detector.calibrated_precision(detection, symbol, noise),
+            **detector.estimates(detection, symbol, noise)._asdict(),
             "terms": rotate(tf.cast(fit.coefficients(prior), axes.dtype), axes, back=True),
             "error": fit.error,
             "measurement": Measurement.of(fit, prior, axes, information, *known),
