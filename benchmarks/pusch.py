@@ -94,7 +94,8 @@ def needed_snr(
     return math.copysign(math.inf, step)
 
 
-def _gaps(links: dict[str, Any], options: Namespace) -> None:
+def gaps(links: dict[str, Any], options: Namespace) -> None:
+    """A row for each link."""
     floor, peer = f"BLER {FLOOR_DB} dB higher, twice the slots", "BLER of Sionna's best at our 10%"
     header("link", "ideal link, dB", "PUSCHReceiver, dB above it", floor, peer)
     more = Namespace(frames=2 * options.frames, seed=options.seed)
@@ -110,17 +111,17 @@ def _gaps(links: dict[str, Any], options: Namespace) -> None:
 
 def usual(options: Namespace) -> None:
     """The SNR for 10% BLER"""
-    _gaps(USUAL, options)
+    gaps(USUAL, options)
 
 
 def others(options: Namespace) -> None:
     """The same on other profiles, patterns and speeds"""
-    _gaps(OTHERS, options)
+    gaps(OTHERS, options)
 
 
 def offsets(options: Namespace) -> None:
     """The same with frequency offsets, which the ideal link does not have"""
-    _gaps(OFFSETS, options)
+    gaps(OFFSETS, options)
 
 
 def standard(options: Namespace) -> None:

@@ -14,8 +14,9 @@ Tensors are ``[row, subcarrier]``. QAM symbols keep the places that they would h
 import numpy as np
 import tensorflow as tf
 
-from .equalization import Equalized
-from .numerics import scale
+from .bases import quadrature
+from .equalization import NUM_NODES, Equalized, Instants
+from .numerics import scale, short_sum
 from .transform import from_delay_doppler, to_delay_doppler
 
 #: The Doppler bins of each spreading. With one, the delay-Doppler transform is a plain DFT.
@@ -43,6 +44,11 @@ class Spreading:
         self._from_bins, self._from_outputs = np.full((2, size), -1)
         self._from_bins[bins] = self._from_outputs[self._outputs] = np.arange(len(bins))
         self._shares = (self._from_bins >= 0) / len(bins)
+        # A symbol is sent at its delay, in each block.
+        nodes, times = quadrature(len(bins), 1, NUM_NODES)[0], np.arange(len(bins))
+        near = np.stack([np.interp(times, nodes, unit) for unit in np.eye(NUM_NODES)])
+        near = near.reshape(NUM_NODES, self._num_blocks, -1).mean(1)
+        self._instants = np.tile(near, self._num_blocks)[:, self._from_bins]
 
     def spread(self, symbols: tf.Tensor) -> tf.Tensor:
         """``U s``, and zero on the empty subcarriers."""
@@ -75,3 +81,17 @@ class Spreading:
     def symbols(self, whitened: Equalized) -> Equalized:
         """Those estimates, despread."""
         return whitened._replace(symbols=self.despread(whitened.symbols))
+
+    def in_time(
+        self, whitened: Equalized, mean: tf.Tensor, variance: tf.Tensor, instants: Instants
+    ) -> Equalized:
+        """As :meth:`symbols`, for a channel that fades within the OFDM symbol."""
+        errors = 1 / (1 + variance[:, None] * instants.snr)
+
+        def relative(x: tf.Tensor) -> tf.Tensor:
+            x = tf.reduce_sum(x * self._shares, -1, keepdims=True) + 1e-20
+            return short_sum(x * self._instants, 1) / short_sum(x * instants.shares, 1)
+
+        gain, prior = relative(instants.snr * errors), self.despread(mean)
+        symbols = prior + scale(1 / gain, self.despread(whitened.symbols) - prior)
+        return Equalized(symbols, whitened.precision * gain / relative(errors))

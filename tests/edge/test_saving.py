@@ -87,7 +87,7 @@ def test_a_released_detector_decides_at_least_as_well(reloaded, index, name):
 
 
 def test_the_models_of_each_format_are_there():
-    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 6]
+    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 8]
 
 
 def test_files_hold_json_and_weights_only(reloaded):

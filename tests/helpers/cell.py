@@ -68,8 +68,10 @@ class Uplink(NamedTuple):
         return np.mean((np.stack([x.real, x.imag], -1) < 0).reshape(self.bits.shape) != self.bits)
 
 
-def transmit(rg, num_taps, no, dopplers=800.0, gains=1.0, num_antennas=2, batch_size=1, seed=0):
-    """``dopplers`` and ``gains`` are scalars, or one value a stream."""
+def transmit(
+    rg, num_taps, no, dopplers=800.0, gains=1.0, num_antennas=2, batch_size=1, seed=0, spread=None
+):
+    """``dopplers`` and ``gains`` are scalars, or one value a stream. ``spread`` is a matrix."""
     rng, size, streams = (
         np.random.default_rng(seed),
         rg.fft_size,
@@ -77,6 +79,8 @@ def transmit(rg, num_taps, no, dopplers=800.0, gains=1.0, num_antennas=2, batch_
     )
     bits = rng.integers(0, 2, (batch_size, *streams, int(rg.num_data_symbols), 2))
     data = qam(2, precision="double")[bits @ [2, 1]]
+    if spread is not None:
+        data = (data.reshape(-1, len(spread)) @ spread.T).reshape(data.shape)
     grid = np.asarray(ResourceGridMapper(rg, rg.precision)(data), complex)
     times = symbol_starts(rg)[:, None] + oracle.block_centres(size, NUM_BLOCKS)
     links = (batch_size, num_antennas)

@@ -71,6 +71,7 @@ def _examples() -> dict[str, Example]:
         "BEMPredictor": Example((rg, DOPPLER), estimate(on_pilots)),
         "DDLSChannelEstimator": Example(lags, received),
         "DDTransform": Example((4,), {"x": sent.y}, {"l_min": -1}),
+        "Despreader": Example((rg, "dft"), {"x_hat": sent.data, "no_eff": abs(sent.data + 1)}),
         "DoublySelectiveChannel": Example((model, *lags), {"x": samples}, {"return_channel": True}),
         "FDLSChannelEstimator": Example(lags, received),
         "ICIEqualizer": Example(lags, {"y": sent.y, **estimate(sent.h), "no": no}),
@@ -82,6 +83,7 @@ def _examples() -> dict[str, Example]:
         ),
         "SRSResourceGridMapper": Example((rg,), {"x": sent.data}),
         "SequentialDetector": Example((*lags, DOPPLER, 2), received, details),
+        "Spreader": Example((rg, "dd"), {"x": sent.data}),
         "SymbolPhases": Example((on_carrier, 3.5e9 + 15e3), {"x": np.tile(sent.y, 2)}),
         "TrackingDetector": Example((*lags, DOPPLER, 2), received, details),
     }

@@ -15,7 +15,7 @@ from ddlayers.sim.receivers import make_receiver
 from ddlayers.sim.seeding import seeded
 from ddlayers.sweeps import chunks
 from ddlayers.sweeps.intervals import rate_interval
-from ddlayers.sweeps.settings import Settings
+from ddlayers.sweeps.settings import PUSCH_DEFAULTS, Settings
 
 SMALL = {"resource_blocks": 4, "num_slots": 1, "frames": 11, "progress": False}
 
@@ -85,6 +85,20 @@ def test_a_train_and_each_users_offset_are_part_of_the_settings(tmp_path):
         run("other", [0, 1, 2])
 
 
+def test_spreading_is_part_of_the_settings(tmp_path):
+    options = {"mcs": 10, "resource_blocks": 2, "num_rx_ant": 2, "frames": 2, "progress": False}
+    results = sweep(tmp_path, "ideal", 3, 30, spreading="dft", **options)
+    assert results.rows[0]["ber"] == 0
+    with pytest.raises(ValueError, match="spreading is dft there and None here"):
+        sweep(tmp_path, "ideal", 3, 30, **options)
+    on_srs = Settings(
+        **results.settings
+        | dict.fromkeys(["mcs", "receivers", *PUSCH_DEFAULTS])
+        | {"resource_blocks": 4}
+    )
+    assert chunks.make_link(on_srs, 3, "fd").spreading == "dft"
+
+
 def test_a_pusch_link_has_sionnas_receivers_beside_ours(tmp_path):
     options = {"mcs": 10, "resource_blocks": 2, "dmrs_additional_position": 3, "num_rx_ant": 2}
     names = ["sionna_default", "sionna_best", "pusch", "ideal"]
@@ -101,6 +115,8 @@ def test_a_pusch_link_has_sionnas_receivers_beside_ours(tmp_path):
         ({"num_slots": 2}, "num_slots=2 would be ignored, since mcs=14"),
         ({"mcs": None, "dmrs_type": 2}, "dmrs_type=2 would be ignored"),
         ({"receivers": "tracking"}, "'tracking' is not supported"),
+        ({"spreading": "dd"}, "spreading='dd' is not supported.*on a PUSCH link"),
+        ({"spreading": "dft", "resource_blocks": 7}, "7 resource blocks are not allowed"),
         ({"mcs": 0}, "Sionna cannot send mcs=0"),
         ({"mcs": 28, "mcs_table": 2}, "Sionna cannot send mcs=28 of mcs_table=2"),
         ({"num_users": 5, "dmrs_additional_position": 2}, "too few DMRS ports for 5 streams"),

@@ -25,7 +25,7 @@ ESTIMATED_DEVIATIONS, OFFSET_DEVIATIONS = 0.8, 1.0
 #: Standard errors by which an estimated Doppler may be short, when it is held against a given one.
 SHORTFALL_DEVIATIONS = 2.0
 #: A given band is not widened beyond this, near which the symbols no longer sample it.
-WIDEST_BAND = 2.7
+WIDEST_BAND = 2.6
 #: The least that a spread around an offset is taken to be, as a share of that around another point.
 LEAST_SPREAD = 0.3
 #: The least and the most band for an offset's drift; and the most as a multiple of that offset.

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from ..equalization import Equalized, Filter, interferers
+from ..equalization import Equalized, Filter, Instants, interferers
 from ..loops import repeat
 from ..numerics import abs2, ratio, scale
 from ..preconditioner import shifted
@@ -39,8 +39,6 @@ HARD_ROUNDS = 1.5
 #: One stream's least site precision over its cavity's, which keeps a doubtful symbol from running
 #: away. Among streams it would make each one sure of the others' errors.
 LEAST_PRECISION = 0.3
-#: The share that spread symbols' sites keep.
-SPREAD_DAMPING = 0.0
 #: Channel steps on the decoder's output, and on pilots that lie between data.
 DECODED_STEPS, PILOT_STEPS = 2, 2
 #: Further rounds with the decoder, if there is one. A third gains next to nothing.
@@ -79,6 +77,13 @@ def rounds_for(num_iterations: int, num_bits: int, num_streams: int) -> int:
     """The rounds that a user's iterations stand for."""
     is_easy = num_bits == 2 and num_streams == 1
     return num_iterations if is_easy else math.ceil(HARD_ROUNDS * num_iterations)
+
+
+def _local_excess(misfit: tf.Tensor) -> tf.Tensor:
+    """By how much to lower the precision, from squared errors in units of their variance."""
+    offsets = range(-MISFIT_REACH, MISFIT_REACH + 1)
+    local = sum(shifted(misfit, by) for by in offsets) / len(offsets)
+    return tf.maximum(local - MISFIT_SLACK, 1)
 
 
 class JointDetector(NamedTuple):
@@ -161,7 +166,14 @@ class JointDetector(NamedTuple):
         found = Equalized(detection.cavity.symbols, self._calibrated(detection, symbol, noise))
         if self.spreading is None:
             return found
-        return self.spreading.symbols(self.spreading.whitened(found, *detection.sites))
+        white = self.spreading.whitened(found, *detection.sites)
+        weights = self.fitter.shared(1 / self._noise(detection.fit, noise))
+        instants = Instants.of(self.fitter.channel(detection.fit.responses), weights)
+        symbols, precision = self.spreading.in_time(white, *detection.sites, instants)
+        # What the solver leaves gathers at the ends of the OFDM symbol, and shows only in time.
+        mean, variance = self.qam.posterior(symbols, precision)
+        misfit = symbol.data * precision * (abs2(symbols - mean) + variance)
+        return Equalized(symbols, precision / _local_excess(misfit))
 
     def _calibrated(self, detection: Detection, symbol: Symbol, noise: tf.Tensor) -> tf.Tensor:
         """The precision for the LLRs, which allows for a run of subcarriers wrong together."""
@@ -176,9 +188,7 @@ class JointDetector(NamedTuple):
         bound = Filter.of(self.fitter.channel(fit.responses), weights, *doubts).precision
         precision = tf.minimum(precision, bound)
         misfit = tf.reduce_mean(weights[..., None] * abs2(fit.residual), 1)
-        offsets = range(-MISFIT_REACH, MISFIT_REACH + 1)
-        local = sum(shifted(misfit, by) for by in offsets) / len(offsets)
-        return precision / self.fitter.shared(tf.maximum(local - MISFIT_SLACK, 1))
+        return precision / self.fitter.shared(_local_excess(misfit))
 
     def _noise(self, fit: Fit, noise: tf.Tensor) -> tf.Tensor:
         """Noise and channel error, or what the residual shows if that is more."""
@@ -200,7 +210,7 @@ class JointDetector(NamedTuple):
             return mean, variance, sites.match(cavity, mean, variance, least)
         white = spreading.whitened(cavity, *sites)
         moments = spreading.moments(*decide(*spreading.symbols(white)))
-        sites = sites.match(white, *moments, 0.0, SPREAD_DAMPING)
+        sites = sites.match(white, *moments, 0.0)
         # The symbols' errors lie in the fades. Spread evenly, they would shrink the channel's fit.
         variance = 1 / (cavity.precision + 1 / sites.variance)
         pull = scale(cavity.precision * variance, cavity.symbols - sites.mean)
