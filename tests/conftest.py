@@ -1,5 +1,6 @@
 """Every test starts from the same seed and from Sionna's default precision."""
 
+import functools
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
@@ -26,3 +27,15 @@ def sionna_defaults():
     sionna.phy.config.seed = 1
     yield
     sionna.phy.config.precision = "single"
+
+
+@pytest.fixture
+def without_xla(monkeypatch):
+    """For links and layers that a test makes and runs only a few times."""
+    function = tf.function
+
+    @functools.wraps(function)
+    def uncompiled(*args, **options):
+        return function(*args, **options | {"jit_compile": False})
+
+    monkeypatch.setattr(tf, "function", uncompiled)

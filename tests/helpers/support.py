@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import oracle
+import pytest
 import sionna.phy
 import tensorflow as tf
 from sionna.phy.mapping import qam
@@ -196,3 +197,8 @@ def bit_error_rate(llr, bits):
 def small_grid():
     """One slot of 64 subcarriers."""
     return srs_grid(1)
+
+
+def slow_if(values, *slow):
+    """Parameters, of which only ``make test-all`` runs the ``slow`` ones."""
+    return [pytest.param(x, marks=pytest.mark.slow) if x in slow else x for x in values]

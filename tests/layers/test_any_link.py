@@ -13,7 +13,15 @@ from sionna.phy.channel.tr38901 import CDL, TDL, Antenna, AntennaArray, UMi
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.nr import CarrierConfig
-from support import assert_close, bit_error_rate, for_any_batch, in_graph, prefixes, symbol_starts
+from support import (
+    assert_close,
+    bit_error_rate,
+    for_any_batch,
+    in_graph,
+    prefixes,
+    slow_if,
+    symbol_starts,
+)
 
 import ddlayers as dd
 
@@ -122,6 +130,7 @@ def test_symbol_phases_that_were_left_in_are_flagged_or_followed(request, fixtur
     assert expit(-abs(llr)).mean() > 0.75 * bit_error_rate(llr, sent.bits)
 
 
+@pytest.mark.slow
 def test_low_snr_needs_no_doppler():
     rg = grid()
     sent = Sent(rg, tdl(36, num_rx_ant=8), -5, batch_size=8)
@@ -160,7 +169,7 @@ def random_model(kind, num_antennas, rng):
     return RayleighBlockFading(1, num_antennas, 1, 1)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", slow_if(range(4), 2, 3))
 def test_never_clearly_worse_than_sionnas_ls(seed):
     rg, num_antennas, rng = random_link(seed)
     detect = tracker(rg, num_antennas)
@@ -171,6 +180,7 @@ def test_never_clearly_worse_than_sionnas_ls(seed):
         assert ours <= 1.2 * sent.ber_of_ls() + 5e-4, (kind, snr_db)
 
 
+@pytest.mark.slow
 def test_the_links_of_sionnas_tutorials():
     """Their grid and arrays, on CDL and on UMi, with one stream."""
     rg = ofdm.ResourceGrid(14, 76, 15e3, 1, 1, 6, (5, 6), True, "kronecker", [2, 11])

@@ -20,6 +20,7 @@ def error_rates(link, snr_db, receivers, batch_size=16):
     return [np.mean(link.receive(frames, name) != frames.bits, (0, 2)) for name in receivers]
 
 
+@pytest.mark.slow
 def test_algorithm_1_on_the_papers_frame():
     link = dd.Link("sequential")
     for snr_db, limit in ((20, 5), (30, 7)):
@@ -30,6 +31,7 @@ def test_algorithm_1_on_the_papers_frame():
     assert aided[12] < 0.3 * bem[12]
 
 
+@pytest.mark.slow
 def test_srs_narrower_than_the_data():
     link = dd.Link(rg=carrier(79, c_srs=20), whole_sample_delays=False)
     assert (link.l_min, link.l_max) == (-6, 46)

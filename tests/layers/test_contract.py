@@ -25,7 +25,7 @@ from layer_examples import (
     reference,
     seeded,
 )
-from support import assert_close, for_any_batch, in_graph, to_numpy
+from support import assert_close, for_any_batch, in_graph, slow_if, to_numpy
 
 import ddlayers as dd
 
@@ -35,18 +35,20 @@ def rounding(name):
     return 3e-3 if name == "PUSCHReceiver" else 1e-4
 
 
-def layers_with(*names):
+def layers_with(*names, slow=()):
     chosen = [
         layer
         for layer in LAYERS
         if set(names) & inspect.signature(getattr(dd, layer).call).parameters.keys()
     ]
-    return pytest.mark.parametrize("name", chosen)
+    return pytest.mark.parametrize("name", slow_if(chosen, *slow))
 
 
 every_layer = pytest.mark.parametrize("name", LAYERS)
+#: For tests that trace a layer anew, where the tracker stands for the receiver that is built on it.
+every_layer_traced = pytest.mark.parametrize("name", slow_if(LAYERS, "PUSCHReceiver"))
 # Sionna's draws depend on the batch size and on XLA; test_channel.py makes up for this one.
-repeatable_layers = pytest.mark.parametrize("name", sorted({*LAYERS} - {"DoublySelectiveChannel"}))
+REPEATABLE = sorted({*LAYERS} - {"DoublySelectiveChannel"})
 
 
 def eager(name, *args, **kwargs):
@@ -69,13 +71,13 @@ def test_eager_equals_graph_twice_in_a_row(name):
     assert_close(graph(name)(*inputs(name)), reference(name), 0)
 
 
-@repeatable_layers
+@pytest.mark.parametrize("name", slow_if(REPEATABLE, "PUSCHReceiver"))
 def test_xla_with_an_unknown_batch_size_equals_graph(name):
     compiled = seeded(for_any_batch(layer(name), inputs(name), jit_compile=True))
     assert_close(compiled(*inputs(name)), reference(name), rounding(name))
 
 
-@every_layer
+@every_layer_traced
 def test_double_equals_single(name):
     double = graph(name, "double")(*inputs(name, "double"))
     assert_close(reference(name), double, rounding(name))
@@ -91,7 +93,7 @@ def test_precision_follows_sionnas_setting(name):
     assert make(name, None, dtype=np.float32).precision == "single"
 
 
-@repeatable_layers
+@pytest.mark.parametrize("name", REPEATABLE)
 def test_alone_equals_in_a_batch(name):
     alone = graph(name)(*(x[1:2] for x in inputs(name)))
     assert_close(alone, rows(reference(name), slice(1, 2)), rounding(name))
@@ -106,14 +108,14 @@ def test_takes_arrays_and_tensors_of_either_precision_and_keywords(name):
     assert_close(eager(name, **dict(reversed(example(name).inputs.items()))), expected, 0)
 
 
-@layers_with("y")
+@layers_with("y", slow=["PUSCHReceiver"])
 def test_takes_no_as_a_float_and_for_each_antenna(name):
     others = inputs(name)[:-1]
     for no in (NO, np.full((BATCH_SIZE, 1, NUM_ANTENNAS), NO)):
         assert_close(in_graph(layer(name), *others, no), reference(name), rounding(name))
 
 
-@every_layer
+@every_layer_traced
 def test_functional_model(name, capsys):
     model = functional_model(layer(name), inputs(name))
     declared = [(x.shape, x.dtype) for x in model.outputs]
@@ -134,7 +136,7 @@ def test_config_is_versioned_json_that_rebuilds_the_layer(name):
         getattr(dd, name).from_config({**config, "format_version": 3})
 
 
-@every_layer
+@every_layer_traced
 def test_can_be_made_while_a_function_is_traced(name):
     made = []
 

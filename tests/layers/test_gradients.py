@@ -14,29 +14,36 @@ from support import complex_normal, kronecker_grid, run_python
 
 import ddlayers as dd
 
+QUICK = [name for name in TRACED if name != "TrackingDetector"]
 UNDER_XLA = """
-import json
-from gradient_checks import TRACED, measure
-print(json.dumps({name: measure(name, jit_compile=True) for name in TRACED}))
+import json, sys
+from gradient_checks import measure
+print(json.dumps({name: measure(name, jit_compile=True) for name in sys.argv[1:]}))
 """
 
 
 @functools.cache
-def all_under_xla():
+def under_xla(*names):
     """In a process of its own, where leaving the machine code unoptimised halves the time."""
     flags = os.environ["XLA_FLAGS"].replace("optimization_level=1", "optimization_level=0")
-    output = run_python(UNDER_XLA, XLA_FLAGS=flags)
+    output = run_python(UNDER_XLA, *names, XLA_FLAGS=flags)
     return json.loads(output.splitlines()[-1])
 
 
 @pytest.fixture(
     scope="module",
-    params=[(name, mode) for mode in ("eager", "xla") for name in TRACED],
+    params=[
+        pytest.param((name, mode), marks=[] if name in QUICK else pytest.mark.slow)
+        for mode in ("eager", "xla")
+        for name in TRACED
+    ],
     ids="-".join,
 )
 def measured(request):
     name, mode = request.param
-    return all_under_xla()[name] if mode == "xla" else measure(name, jit_compile=False)
+    if mode == "eager":
+        return measure(name, jit_compile=False)
+    return under_xla(*(QUICK if name in QUICK else [name]))[name]
 
 
 def test_gradients_equal_finite_differences(measured):
@@ -54,6 +61,7 @@ def test_the_predictors_weights_can_be_trained(name):
     assert names == ["doppler_grid", "log_regularization"]
 
 
+@pytest.mark.slow
 def test_the_gradient_through_the_smoother_of_two_users():
     rg = kronecker_grid(16, [1], 3, num_tx=2)
     options = {"causal": False, "num_iterations": 1, "precision": "double"}
@@ -62,6 +70,15 @@ def test_the_gradient_through_the_smoother_of_two_users():
     assert slope == pytest.approx(difference, rel=1e-4)
 
 
+def test_the_gradient_through_spreading():
+    rg = kronecker_grid(16, [0], 2, num_guard_carriers=(2, 2))
+    options = {"spreading": "dft", "num_iterations": 1, "precision": "double"}
+    detector = dd.TrackingDetector(rg, 0, 1, None, 2, **options)
+    slope, difference = measure_op_by_op(detector, cell.transmit(rg, 2, 0.1, 300.0).y)
+    assert slope == pytest.approx(difference, rel=1e-4)
+
+
+@pytest.mark.slow
 def test_the_gradient_of_the_pusch_receivers_details():
     config = nr.PUSCHConfig(mapping_type="B", symbol_allocation=[0, 3])
     config.carrier.n_size_grid = 1

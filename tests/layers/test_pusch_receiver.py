@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from layer_examples import layer, pusch_slots, pusch_transmitter
+from layer_examples import graph, inputs, pusch_slots, pusch_transmitter
 from pusch_configs import random_configs
 from sionna.phy import nr
 from sionna.phy.channel import OFDMChannel, RayleighBlockFading
 from sionna.phy.mapping import BinarySource
 from sionna.phy.ofdm import OFDMDemodulator
 from sionna.phy.utils import sim_ber
-from support import assert_close, complex_normal, in_graph
+from support import assert_close, complex_normal, in_graph, slow_if
 
 import ddlayers as dd
 from ddlayers.edge.frame import Frame
@@ -23,7 +23,7 @@ from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
 
 # Seed 8 has two ports in one CDM group of type 2, on two resource blocks. 9 has 1024-QAM.
-@pytest.mark.parametrize("seed", [8, 9])
+@pytest.mark.parametrize("seed", slow_if([8, 9], 9))
 def test_a_random_config_decodes_at_high_snr(seed):
     configs, domain = random_configs(seed), ("freq", "time")[seed % 2]
     transmitter = nr.PUSCHTransmitter(configs, output_domain=domain)
@@ -75,7 +75,7 @@ def test_each_code_block_that_passes_its_crc_becomes_pilots():
     assert np.array_equal(later.passed, decoded.passed)
 
 
-def test_two_users_at_500_km_h_do_as_well_as_the_ideal_link():
+def test_two_users_at_500_km_h_do_as_well_as_the_ideal_link(without_xla):
     cell = Cell(14, 1, 6, num_users=2, dmrs_additional_position=3)
     link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, 500, 4))
     slots, receiver = (
@@ -95,7 +95,7 @@ def test_two_users_at_500_km_h_do_as_well_as_the_ideal_link():
 
 
 def test_its_llrs_suit_sionnas_decoder():
-    bits, passed, details = layer("PUSCHReceiver")(pusch_slots().y, 0.01)
+    bits, passed, details = graph("PUSCHReceiver")(*inputs("PUSCHReceiver"))
     assert np.array_equal(bits, pusch_slots().bits) and np.all(passed)
     config = pusch_transmitter()._pusch_configs
     decoder = nr.TBDecoder(nr.PUSCHTransmitter(config)._tb_encoder)
@@ -105,17 +105,20 @@ def test_its_llrs_suit_sionnas_decoder():
 @pytest.mark.parametrize("level", [0, 1])
 def test_silence_or_noise_alone_fails_the_crc(level):
     y = level * complex_normal(np.random.default_rng(0), *pusch_slots().y.shape)
-    assert not np.any(layer("PUSCHReceiver")(y, 0.01)[1])
+    assert not np.any(graph("PUSCHReceiver")(y, inputs("PUSCHReceiver")[1])[1])
 
 
-@pytest.mark.parametrize("graph_mode", [None, "graph", "xla"])
+@pytest.mark.parametrize("graph_mode", slow_if([None, "graph", "xla"], None, "graph"))
 def test_it_works_in_sim_ber(graph_mode):
+    receiver = dd.PUSCHReceiver(pusch_transmitter(), num_iterations=1)
+    # The contract covers eager calls through XLA.
+    receiver.supports_jit = graph_mode is not None
     transmitter = nr.PUSCHTransmitter(pusch_transmitter()._pusch_configs)
     channel = OFDMChannel(RayleighBlockFading(1, 2, 1, 1), transmitter.resource_grid, True)
 
     def link(batch_size, ebno_db):
         (x, bits), no = transmitter(batch_size), 10 ** (-ebno_db / 10)
-        return bits, layer("PUSCHReceiver")(channel(x, no), no)[0]
+        return bits, receiver(channel(x, no), no)
 
     _, bler = sim_ber(link, [-10.0, 10.0], 3, 1, graph_mode=graph_mode, verbose=False)
     assert bler.numpy().tolist() == [1, 0]

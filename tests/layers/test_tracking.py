@@ -70,6 +70,7 @@ def test_errors_at_high_snr_are_not_confident(link, detector):
     assert np.sum(wrong(llr, frames.bits).ravel() & (abs(np.ravel(llr)) > 20)) == 0
 
 
+@pytest.mark.slow
 def test_each_example_gets_its_own_doppler_and_noise():
     cases = [(60, 25), (500, 18)]
     links = [dd.Link("perfect_csi", speed, rg=RG) for speed, _ in cases]
@@ -148,6 +149,7 @@ def test_a_stream_with_no_spread_keeps_its_lock_while_a_train_passes_a_mast():
     np.testing.assert_allclose(details["user_frequency_offset"], -1548, atol=80)
 
 
+@pytest.mark.slow
 def test_decoded_bits_help_at_low_snr():
     rg = dd.SRSResourceGrid(num_slots=3, fft_size=256, cyclic_prefix_length=9)
     link = dd.Link("tracking", 500, rg=rg, num_bits_per_symbol=4, code_rate=0.5)

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 from layer_examples import seeded
 from scipy.special import expit
-from support import assert_close, bit_error_rate, complex_normal, in_graph, kronecker_grid
+from support import assert_close, bit_error_rate, complex_normal, in_graph, kronecker_grid, slow_if
 
 import ddlayers as dd
 
@@ -71,6 +71,7 @@ def test_a_jammed_symbol_is_lost_for_every_stream(detector):
     assert np.array_equal(details["lost"], np.any(details["lost_streams"], (1, 2)))
 
 
+@pytest.mark.slow
 def test_a_stream_of_two_users_equals_the_whole_frame(detector):
     y = two_users().y.astype(np.complex64)
 
@@ -105,7 +106,7 @@ GRIDS = {
 }
 
 
-@pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.parametrize("name", slow_if(GRIDS, *list(GRIDS)[2:]))
 def test_any_pilots_come_close_to_linear_mmse_with_the_true_channel(name):
     rg = GRIDS[name]()
     antennas = rg.num_tx * rg.num_streams_per_tx + 1
@@ -114,6 +115,7 @@ def test_any_pilots_come_close_to_linear_mmse_with_the_true_channel(name):
     assert bit_error_rate(llr, sent.bits) < 1.4 * sent.ber_of_linear_mmse(rg)
 
 
+@pytest.mark.slow
 def test_later_symbols_improve_earlier_ones_only_if_not_causal():
     rg = kronecker_grid(48, (0, 1), 14)
     sent = cell.transmit(rg, NUM_TAPS, 0.2, 700.0, batch_size=16)

@@ -4,6 +4,7 @@ import json
 
 import keras
 import numpy as np
+import pytest
 import user_layers
 from layer_examples import functional_model
 from support import run_python, small_grid, transmit
@@ -74,6 +75,7 @@ print(json.dumps(log))
 """
 
 
+@pytest.mark.slow
 def test_mirrored_training_sums_the_gradients_of_different_channels():
     log = np.array(json.loads(run_python(MIRRORED).splitlines()[-1]))
     before, channels, gradients, after = log.transpose(1, 0, 2)

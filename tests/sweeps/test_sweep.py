@@ -54,7 +54,7 @@ def test_table_holds_the_counts_of_the_link(reference):
     assert load_sweep(folder) == results
 
 
-def test_users_and_layers_are_all_counted(tmp_path):
+def test_users_and_layers_are_all_counted(tmp_path, without_xla):
     streams = {"num_users": 2, "num_layers": 2, "num_rx_ant": 8}
     results = sweep(tmp_path, ["perfect_csi", "ls_lmmse"], 0, 0, **streams, **SMALL)
     best, sionnas = results.rows
@@ -85,7 +85,7 @@ def test_a_train_and_each_users_offset_are_part_of_the_settings(tmp_path):
         run("other", [0, 1, 2])
 
 
-def test_spreading_is_part_of_the_settings(tmp_path):
+def test_spreading_is_part_of_the_settings(tmp_path, without_xla):
     options = {"mcs": 10, "resource_blocks": 2, "num_rx_ant": 2, "frames": 2, "progress": False}
     results = sweep(tmp_path, "ideal", 3, 30, spreading="dft", **options)
     assert results.rows[0]["ber"] == 0
@@ -99,7 +99,7 @@ def test_spreading_is_part_of_the_settings(tmp_path):
     assert chunks.make_link(on_srs, 3, "fd").spreading == "dft"
 
 
-def test_a_pusch_link_has_sionnas_receivers_beside_ours(tmp_path):
+def test_a_pusch_link_has_sionnas_receivers_beside_ours(tmp_path, without_xla):
     options = {"mcs": 10, "resource_blocks": 2, "dmrs_additional_position": 3, "num_rx_ant": 2}
     names = ["sionna_default", "sionna_best", "pusch", "ideal"]
     results = sweep(tmp_path, names, 500, 15, frames=8, progress=False, **options)

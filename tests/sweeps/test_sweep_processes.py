@@ -64,12 +64,14 @@ def test_killed_command_resumes_to_the_same_counts(tmp_path, undisturbed):
     assert sweep(tmp_path, **SETTINGS) == undisturbed
 
 
+@pytest.mark.slow
 def test_ctrl_c_with_a_worker_says_one_line(tmp_path):
     pytest.importorskip("distributed")
     outcome = stop_after_first_chunk(tmp_path, f"{FLAGS} --frames 9999 --workers 1", signal.SIGINT)
     assert outcome == (130, "ddlayers: interrupted. The same command resumes.\n")
 
 
+@pytest.mark.slow
 def test_counts_survive_a_killed_worker(tmp_path, undisturbed, monkeypatch):
     pytest.importorskip("distributed")
     append = Journal.append
