@@ -13,7 +13,7 @@ from ddlayers.kernels.operator import SymbolChannel
 from ddlayers.kernels.tracking.doppler_estimate import Sighting
 from ddlayers.kernels.tracking.doppler_model import DopplerModel
 from ddlayers.kernels.tracking.offset_estimate import OffsetEstimate
-from ddlayers.kernels.tracking.offset_evidence import Slope, Turn
+from ddlayers.kernels.tracking.offset_evidence import GLANCE, Slope, Turn, glance_back
 
 
 def times(size):
@@ -85,3 +85,24 @@ def test_the_offset_of_a_jakes_process_is_found_within_its_error(offset, spread)
     deviations = abs(estimate.mean - offset) / estimate.error
     assert 0.2 < np.median(deviations) < 0.8 and np.mean(deviations > 3) < 0.02
     assert np.mean(abs(estimate.verdict().apart - offset) < spread / 2 + 0.02) > 0.98
+
+
+@pytest.mark.parametrize("direction", [1.0, -1.0])
+def test_a_symbols_slope_shows_the_offset_in_either_direction(direction):
+    value, offset, fitted_under = complex_normal(np.random.default_rng(0), 1, 1, 8), 0.5, 0.3
+    terms = np.stack([value, 1j * (offset - fitted_under) / 12**0.5 * value], 1)
+    measured = tf.constant(np.stack([terms.real, terms.imag], 2))
+    earlier = glance_back(measured, tf.constant([fitted_under], tf.float64), direction).numpy()
+    expected = value * np.exp(-1j * direction * GLANCE * offset)
+    assert_close(earlier[:, 0] + 1j * earlier[:, 1], expected, 0.01)
+
+
+def test_a_fast_channel_needs_more_evidence_for_a_certain_offset():
+    # As the first pilots can show by chance at 1300 km/h, where believing it loses the frame.
+    one = tf.ones(1)
+    estimate = OffsetEstimate.empty(one)._replace(
+        mean=one, error=0.22 * one, num_components=30 * one
+    )
+    slow, fast = estimate.verdict(), estimate.verdict(2.5)
+    assert fast.certain < 0.01 < 0.95 < slow.certain
+    assert fast.possible == slow.possible
