@@ -8,7 +8,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling takes most of the tests' time, and optimising the machine code most of that.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 "
+    "--xla_backend_optimization_level=0 "
     "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
 )
 

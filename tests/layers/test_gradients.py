@@ -2,7 +2,6 @@
 
 import functools
 import json
-import os
 
 import cell
 import numpy as np
@@ -24,9 +23,8 @@ print(json.dumps({name: measure(name, jit_compile=True) for name in sys.argv[1:]
 
 @functools.cache
 def under_xla(*names):
-    """In a process of its own, where leaving the machine code unoptimised halves the time."""
-    flags = os.environ["XLA_FLAGS"].replace("optimization_level=1", "optimization_level=0")
-    output = run_python(UNDER_XLA, *names, XLA_FLAGS=flags)
+    """In a process of its own, which gives back the compiler's memory."""
+    output = run_python(UNDER_XLA, *names)
     return json.loads(output.splitlines()[-1])
 
 
