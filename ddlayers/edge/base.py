@@ -15,6 +15,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from .. import private_names
 from .grid_configs import grid_from_config, grid_to_config
+from .last_batch import LastBatchPadding
 
 #: The version of stored configs. Raise it, and extend ``_migrate``, when they change.
 FORMAT_VERSION = 2
@@ -66,6 +67,7 @@ class Layer(keras.layers.Layer):
         self.cdtype = tf.complex64 if precision == "single" else tf.complex128
         # Kept away from Keras' and TensorFlow's attribute tracking.
         object.__setattr__(self, "_functions", {})
+        self._last_batch = LastBatchPadding()
         # A user's subclass may still have weights to make.
         self.built = type(self).build is Layer.build
 
@@ -160,11 +162,21 @@ class Layer(keras.layers.Layer):
         raise NotImplementedError
 
     def _run(self, *inputs: Any) -> Any:
-        return self._dispatch(self._compute.__name__, *map(self._convert, inputs))
+        compute = functools.partial(self._dispatch, self._compute.__name__)
+        converted = [self._convert(x) for x in inputs]
+        # A user's sublayer may mix the examples, as batch normalisation does.
+        if self._compiles_now() and all(
+            isinstance(layer, Layer) for layer in private_names.with_sublayers(self)
+        ):
+            return self._last_batch.run(compute, converted)
+        return compute(*converted)
+
+    def _compiles_now(self) -> bool:
+        return self._compile_eager_calls and tf.executing_eagerly()
 
     def _dispatch(self, method: str, *inputs: Any) -> Any:
         """Call a method; compiled, if the caller is eager."""
-        if not (self._compile_eager_calls and tf.executing_eagerly()):
+        if not self._compiles_now():
             return getattr(self, method)(*inputs)
         # A tape needs the loops' intermediate values, which cannot leave an XLA function.
         use_xla = not private_names.tape_is_recording() and all(

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from .. import private_names
 from ..kernels.qam import SquareQAM
 from .frame import Frame
+from .ldpc import ResumableDecoder
 
 #: Belief-propagation steps inside the symbol loop; the user's own decoder finishes the work.
 NUM_DECODER_ITERATIONS = 10
@@ -24,12 +25,6 @@ def encoder_to_config(encoder: LDPC5GEncoder) -> dict[str, Any]:
         "num_bits_per_symbol": bits,
         "bg": private_names.read(encoder, "bg"),
     }
-
-
-def make_decoder(encoder: LDPC5GEncoder, **options: Any) -> LDPC5GDecoder:
-    """Sionna's decoder. Asked to prune a code with nothing punctured, it would prune all of it."""
-    punctured = encoder.n_ldpc - (encoder.k_ldpc - encoder.k) - encoder.n - 2 * encoder.z
-    return LDPC5GDecoder(encoder, prune_pcm=bool(punctured > 0), **options)
 
 
 class CodeFeedback:
@@ -51,18 +46,11 @@ class CodeFeedback:
         self._qam, self._bins, self._n = qam, frame.bins, encoder.n
         self._elements = np.zeros(frame.fft_size, int)
         self._elements[frame.bins] = np.arange(len(frame.bins))
-        self._decoder = make_decoder(
-            encoder,
-            hard_out=False,
-            return_infobits=False,
-            num_iter=NUM_DECODER_ITERATIONS,
-            precision=precision,
-        )
+        self._decoder = ResumableDecoder(encoder, precision)
 
     def __call__(self, symbols: tf.Tensor, precision: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         llr = self._qam.llr(*(tf.gather(x, self._bins, axis=1) for x in (symbols, precision)))
-        # No gradient passes the decoder, as none passes a hard decision.
-        decoded = self._decoder(tf.reshape(tf.stop_gradient(llr), [-1, self._n]))
+        _, decoded, _ = self._decoder.decode(tf.reshape(llr, [-1, self._n]), NUM_DECODER_ITERATIONS)
         moments = self._qam.posterior_from_llr(tf.reshape(decoded, [-1, self._length]))
         mean, variance = (tf.gather(x, self._elements, axis=1) for x in moments)
         return tf.ensure_shape(mean, symbols.shape), tf.ensure_shape(variance, symbols.shape)

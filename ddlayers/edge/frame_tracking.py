@@ -18,7 +18,6 @@ from ..kernels.tracking.doppler_model import polynomial_tolerance, terms_needed
 from ..kernels.tracking.joint_detection import Decoder, JointDetector, rounds_for
 from ..kernels.tracking.measurement import Measurement
 from ..kernels.tracking.response_basis import ResponseBasis
-from ..kernels.tracking.symbol import Symbol
 from ..kernels.tracking.tracker import Move, Track, Tracker
 from .frame import Frame
 from .layout import (
@@ -34,6 +33,8 @@ from .sounding import Sounding
 
 #: With ``max_doppler=None``, the model within a symbol is sized for this Doppler, in spacings.
 UNKNOWN_DOPPLER = 0.2
+#: The equaliser's steps may leave out this many times as much of the channel as the model does.
+SOLVER_SLACK = 30
 #: Each detail in Hz, and the tracker's result behind it.
 _ANGLES = {
     "user_max_doppler": "angle",
@@ -67,6 +68,7 @@ class FrameTracking:
 
     ``kept`` names those wanted beside the estimates of the data and the lost flags.
     ``window_lag`` is the demodulator's ``l_min``, if that is not the first of the ``lags``.
+    A lower ``code_rate`` bears more noise, and so a coarser model of the channel.
     """
 
     def __init__(
@@ -80,6 +82,7 @@ class FrameTracking:
         kept: tuple[str, ...],
         window_lag: int | None = None,
         spreading: str | None = None,
+        code_rate: float = 1.0,
     ) -> None:
         window_lag, sounding = lags[0] if window_lag is None else window_lag, Sounding(frame, *lags)
         self.basis = ResponseBasis(frame.occupied, sounding.num_taps, lags[0] - window_lag)
@@ -89,9 +92,13 @@ class FrameTracking:
         self._angle = max_doppler and 2 * np.pi * max_doppler / frame.subcarrier_spacing
         num_rounds = rounds_for(num_iterations, qam.num_bits, frame.num_streams)
         spread = None if spreading is None else Spreading(spreading, frame.bins, frame.fft_size)
-        self._detection = (qam, num_rounds, decoder, bool(len(frame.mixed_symbols)), spread)
         widest = 2 * np.pi * UNKNOWN_DOPPLER if self._angle is None else self._angle
-        self._num_terms = terms_needed(widest, polynomial_tolerance(qam.num_bits))
+        tolerance = polynomial_tolerance(code_rate * qam.num_bits)
+        self._num_terms, solver_terms = (
+            terms_needed(widest, slack * tolerance) for slack in (1, SOLVER_SLACK)
+        )
+        is_mixed = bool(len(frame.mixed_symbols))
+        self._detection = (qam, num_rounds, solver_terms, decoder, is_mixed, spread)
 
     def _tracker(self, y: tf.Tensor) -> Tracker:
         """Made in each trace, where its tables are constants that XLA can fold."""
@@ -103,12 +110,15 @@ class FrameTracking:
         """The grid's first symbols, as many as ``y`` has."""
         return self._open(self._tracker(y), self._input(y, no), self._kept)
 
-    def whole(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[TrackerState, smoother.Smoother]:
-        """All of the grid's symbols, and a smoother that holds their results."""
+    def whole(
+        self, y: tf.Tensor, no: tf.Tensor | None
+    ) -> tuple[TrackerState, Results, smoother.Smoother]:
+        """All of the grid's symbols: the last state, the results, and a smoother for those."""
         tracker, given = self._tracker(y), self._input(y, no)
         results, state = self._open(tracker, given, (*self._kept, *smoother.NEEDED))
-        walked = (tracker, state.track.profile, results, self.schedule.elapsed[:-1], given.noise)
-        return state, smoother.Smoother(*walked, lambda i: self._symbol(given.spectra, i, i))
+        walk = smoother.Walk.of(tracker, given.spectra, state.track.profile, results, given.noise)
+        elapsed = self.schedule.elapsed[:-1]
+        return state, results, smoother.Smoother(tracker, walk, elapsed, self.schedule.symbol)
 
     def _input(self, y: tf.Tensor, no: tf.Tensor | None, level: tf.Tensor | None = None) -> _Input:
         """Without a ``level``, it is taken from the first pilots."""
@@ -153,8 +163,8 @@ class FrameTracking:
         """The next symbols. Also returns where they have data, ``[stream, symbol, subcarrier]``."""
         schedule, symbols = self.schedule, np.arange(y.shape[3])
         spectra, noise, level = self._input(y, no, state.level)
-        rows = tf.minimum(state.next_symbol + symbols, schedule.last_row)
-        visits = (symbols, rows, *schedule.onward(rows))
+        rows, moves = schedule.onward(state.next_symbol + symbols)
+        visits = (symbols, rows, *moves)
         track, results = self._visit(
             self._tracker(y), state.track, spectra, noise, visits, self._kept
         )
@@ -182,9 +192,6 @@ class FrameTracking:
         h, err_var = block_tap_outputs(responses, error, level, y, frame.stream_shape)
         return h[..., 0, :], err_var[..., 0, :]
 
-    def _symbol(self, spectra: tf.Tensor, position: tf.Tensor, row: tf.Tensor) -> Symbol:
-        return self.schedule.symbol(row, tf.gather(spectra, position, axis=2))
-
     def _visit(
         self,
         tracker: Tracker,
@@ -198,7 +205,8 @@ class FrameTracking:
 
         def step(index: tf.Tensor, track: Track) -> tuple[Track, Results]:
             position, row, *move = (tf.gather(x, index) for x in visits)
-            return tracker.step(track, self._symbol(spectra, position, row), Move(*move), noise)
+            symbol = self.schedule.symbol(row, tf.gather(spectra, position, axis=2))
+            return tracker.step(track, symbol, Move(*move), noise)
 
         fitter, flag = tracker.fitter, track.lock.adrift
         row, error = fitter.shared(spectra[:, 0, 0]), fitter.shared(track.noise)

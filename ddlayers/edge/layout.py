@@ -11,7 +11,7 @@ from sionna.phy.ofdm import OFDMDemodulator, ResourceGrid
 
 from .. import private_names
 from ..kernels.fft import fft
-from ..kernels.numerics import rms_or_one, scale, swap_axes
+from ..kernels.numerics import rms_or_one, scale, shifted, swap_axes
 from ..kernels.streams import by_stream, into_batch
 from .timing import Timing
 
@@ -31,13 +31,13 @@ def demodulator_ramp(fft_size: int, l_min: int) -> np.ndarray:
 
 def to_fft_order(y: tf.Tensor, ramp: np.ndarray | None = None) -> tf.Tensor:
     """Centred subcarriers to DC first, with the demodulator's ramp undone."""
-    x = tf.roll(y, -(y.shape[-1] // 2), -1)
+    x = shifted(y, -(y.shape[-1] // 2))
     return x if ramp is None else x * tf.constant(1 / ramp, y.dtype)
 
 
 def to_centred(x: tf.Tensor, ramp: np.ndarray) -> tf.Tensor:
     """The inverse of :func:`to_fft_order`."""
-    return tf.roll(x * tf.constant(ramp, x.dtype), x.shape[-1] // 2, -1)
+    return shifted(x * tf.constant(ramp, x.dtype), x.shape[-1] // 2)
 
 
 def demodulate(samples: tf.Tensor, timing: Timing, l_min: int) -> tf.Tensor:

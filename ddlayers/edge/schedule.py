@@ -13,6 +13,8 @@ from .sounding import LONGEST_GROUP, Sounding
 
 #: A second burst of pilots is waited for if it ends within this many symbols of the first's start.
 LONGEST_WAIT = 28
+#: The delay profile's axes turn after one symbol in so many. Each turn costs as much as a round.
+ALIGNMENT_PERIOD = 4
 
 
 class Schedule:
@@ -130,13 +132,14 @@ class Schedule:
         if self.lead is not None:
             memory[0], elapsed[0] = TURNED, 0
         direction = np.r_[-np.ones(len(back)), np.ones(len(forward))]
-        return np.r_[back, forward], Move(elapsed, direction, memory)
+        symbols = np.r_[back, forward]
+        return symbols, Move(elapsed, direction, memory, symbols % ALIGNMENT_PERIOD == 0)
 
-    def onward(self, rows: tf.Tensor) -> Move:
-        """The moves to these rows, each from the one before."""
-        return Move(
-            tf.gather(self.elapsed, rows), np.ones(rows.shape[0]), np.full(rows.shape[0], ONWARD)
-        )
+    def onward(self, symbols: tf.Tensor) -> tuple[tf.Tensor, Move]:
+        """The rows of these symbols, and the move to each from the one before."""
+        rows, ones = tf.minimum(symbols, self.last_row), np.ones(symbols.shape[0])
+        aligns = symbols % ALIGNMENT_PERIOD == 0
+        return rows, Move(tf.gather(self.elapsed, rows), ones, ONWARD * ones, aligns)
 
     def symbol(self, row: tf.Tensor, received: tf.Tensor) -> Symbol:
         """``received [batch, antenna, subcarrier]``, with what is known of that row."""

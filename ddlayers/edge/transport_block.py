@@ -8,12 +8,10 @@ from sionna.phy.fec.crc import CRCDecoder, CRCEncoder
 from sionna.phy.nr import TBEncoder
 
 from ..kernels.numerics import where_example
-from .code_feedback import make_decoder
 from .frame import Frame
+from .ldpc import SURE, ResumableDecoder
 from .pusch_format import PUSCHFormat
 
-#: Sionna's decoder clips its LLRs here.
-SURE = 20.0
 #: Belief propagation overstates what it has found, until it has converged.
 EXTRINSIC_SCALE = 0.8
 
@@ -26,7 +24,7 @@ class Decoded(NamedTuple):
     passed: tf.Tensor
     #: ``[block, coded bit]``: what the code says of each bit, beyond that bit's own LLR.
     extrinsic: tf.Tensor
-    #: ``[edge, block]``.
+    #: ``[block, edge]``.
     messages: tf.Tensor
 
 
@@ -55,9 +53,7 @@ class TransportBlockDecoder:
         self._check_block = self._check_whole = _Check(tb_crc.crc_degree, self._tb_length)
         if encoder.cb_crc_encoder is not None:
             self._check_block = _Check(encoder.cb_crc_encoder.crc_degree, self._code.k)
-        options = {"hard_out": False, "precision": precision}
-        self._soft = make_decoder(self._code, return_infobits=False, return_state=True, **options)
-        self._final = make_decoder(self._code, num_iter=1, **options)
+        self._decoder = ResumableDecoder(self._code, precision)
 
         self._grid_shape = (frame.num_symbols, frame.fft_size * num_bits)
         self._grid_size = frame.data.size * num_bits
@@ -73,30 +69,26 @@ class TransportBlockDecoder:
         self._to_grid = np.full(self._grid_size + 1, len(self._to_blocks))
         self._to_grid[self._to_blocks] = np.arange(len(self._to_blocks))
 
-    def start(self, like: tf.Tensor) -> Decoded:
-        """Before any LLR. ``like`` is real, and ``[batch]``."""
-        zero = tf.reshape(
-            tf.zeros_like(like)[:, None] + np.zeros(self._num_users * self._num_blocks), [-1, 1]
-        )
-        bits, extrinsic, messages = (
-            zero + np.zeros(size) for size in (self._code.k, self._code.n, self._soft.num_edges)
-        )
-        return Decoded(bits, zero[:, 0] > 0, extrinsic, tf.transpose(messages))
-
-    def decode(self, llr: tf.Tensor, last: Decoded, num_steps: int) -> Decoded:
+    def decode(self, llr: tf.Tensor, num_steps: int, last: Decoded | None = None) -> Decoded:
         """Go on with these LLRs on the grid. A block that has passed its CRC stays as it is."""
-        # No gradient passes the decoder, as none passes a hard decision.
-        llr = tf.reshape(tf.stop_gradient(llr), [-1, self._grid_size])
+        llr = tf.reshape(llr, [-1, self._grid_size])
         llr = tf.gather(tf.pad(llr, [(0, 0), (0, 1)]) * self._signs, self._to_blocks, axis=1)
         llr = tf.clip_by_value(tf.reshape(llr, [-1, self._code.n]), -SURE, SURE)
-        posterior, messages = self._soft(llr, num_iter=num_steps, msg_v2c=last.messages)
+        found, posterior, messages = self._decoder.decode(llr, num_steps, last and last.messages)
         # An LLR of zero counts as a 1, or silence would decode to zeros, whose CRC holds.
-        bits = tf.cast(self._final(llr, msg_v2c=messages) >= 0, llr.dtype)
-        bits = where_example(last.passed, last.bits, tf.ensure_shape(bits, last.bits.shape))
-        passed = self._check_block(bits)
+        bits = tf.cast(found >= 0, llr.dtype)
+        if last is not None:
+            bits = where_example(last.passed, last.bits, bits)
+        passed = tf.ensure_shape(self._check_block(bits), bits.shape[:1])
         extrinsic = tf.where(abs(posterior) < SURE, EXTRINSIC_SCALE * (posterior - llr), posterior)
         extrinsic = where_example(passed, SURE * (2 * self._code(bits) - 1), extrinsic)
+        # No gradient passes the decoder, as none passes a hard decision.
         return tf.nest.map_structure(tf.stop_gradient, Decoded(bits, passed, extrinsic, messages))
+
+    def all_passed(self, decoded: Decoded) -> tf.Tensor:
+        """``[batch]``: whether every code block of every user has passed its CRC."""
+        by_example = tf.reshape(decoded.passed, [-1, self._num_users * self._num_blocks])
+        return tf.reduce_all(by_example, 1)
 
     def priors(self, decoded: Decoded) -> tf.Tensor:
         """The extrinsic LLRs on the grid, and zero where there are no data."""

@@ -14,9 +14,9 @@ import tensorflow as tf
 
 from .bases import quadrature
 from .conjugate_gradient import conjugate_gradient
-from .numerics import abs2, combine, scale, short_sum
+from .numerics import abs2, combine, scale, shifted, short_sum
 from .operator import SymbolChannel
-from .preconditioner import NeighbourPreconditioner, shifted
+from .preconditioner import NeighbourPreconditioner
 from .spatial import LEAST_PRECISION, SpatialPosterior, spatial_information
 
 #: Times within a symbol at which the equaliser's own error is evaluated.
@@ -50,11 +50,17 @@ class Instants(NamedTuple):
         num_terms, size = channel.shapes.shape
         times, shares, shapes = quadrature(size, num_terms, NUM_NODES)
         gains = combine(tf.constant(shapes, weights.dtype), channel.responses)
-        weights = weights[:, :, None, None]
-        turn = tf.constant(shares * np.exp(-2j * np.pi * times[:, None] / size), gains.dtype)
-        coupling = scale(weights, turn * tf.math.conj(gains) * shifted(gains, 1))
-        snr = short_sum(weights * abs2(gains), 1)
-        return cls(tf.constant(shares, weights.dtype), snr, tf.reduce_sum(coupling, [1, 2]))
+        turn = shares * np.exp(-2j * np.pi * times[:, None] / size)
+        mixing, below = shapes.T @ (turn * shapes), shifted(channel.responses, 1)
+        # Written out by terms, which XLA fuses into one pass.
+        coupling = sum(
+            tf.math.conj(channel.responses[:, :, p])
+            * sum(complex(mixing[p, q]) * below[:, :, q] for q in range(num_terms))
+            for p in range(num_terms)
+        )
+        coupling = short_sum(scale(weights[..., None], coupling), 1)
+        snr = short_sum(weights[:, :, None, None] * abs2(gains), 1)
+        return cls(tf.constant(shares, weights.dtype), snr, coupling)
 
     def output_precision(self, variance: tf.Tensor) -> tf.Tensor:
         """SINR after MMSE filtering, when neighbouring symbols have the variance ``variance``.
@@ -119,8 +125,7 @@ def solve_mmse(
     """Solve ``(H^H W H + prior_precision) x = b``. Also returns the step still pending."""
 
     def matrix(x: tf.Tensor) -> tf.Tensor:
-        weighted = scale(weights[:, :, None], channel.apply(x))
-        return channel.adjoint(weighted) + scale(prior_precision, x)
+        return channel.gram(weights, x) + scale(prior_precision, x)
 
     x, residual = conjugate_gradient(
         matrix, start, residual, num_steps, known.precondition, channel.num_streams
@@ -143,5 +148,6 @@ def equalize(
     matched = channel.adjoint(scale(weights[:, :, None], received))
     ones = tf.ones_like(tf.math.real(matched))
     known = Filter.of(channel, weights, ones, ones * data, ones)
-    x, _ = solve_mmse(channel, weights, known, ones, tf.zeros_like(matched), matched, num_steps)
+    zero = tf.zeros_like(matched)
+    x, _ = solve_mmse(channel, weights, known, ones, zero, matched, num_steps)
     return Equalized(scale(1 + 1 / known.precision, x), known.precision)

@@ -11,29 +11,47 @@ State = TypeVar("State")
 Results = dict[str, Any]
 
 
-def _loop(body: Callable[[tf.Tensor, Any], Any], state: Any, count: int) -> Any:
+def _loop(
+    body: Callable[[tf.Tensor, Any], Any],
+    state: Any,
+    count: int,
+    is_due: Callable[[Any], tf.Tensor] | None = None,
+) -> Any:
+    def goes_on(index: tf.Tensor, carried: Any) -> tf.Tensor:
+        return index < count if is_due is None else (index < count) & is_due(carried)
+
     def counted(index: tf.Tensor, carried: Any) -> tuple[tf.Tensor, Any]:
         return index + 1, body(index, carried)
 
-    # XLA differentiates a loop only when it knows the trip count.
-    return tf.while_loop(
-        lambda index, _: index < count,
-        counted,
-        (tf.constant(0), state),
-        maximum_iterations=count,
-        parallel_iterations=1,
-    )[1]
+    # XLA differentiates a loop only when it knows a bound on the trip count.
+    _, state = tf.while_loop(
+        goes_on, counted, (tf.constant(0), state), maximum_iterations=count, parallel_iterations=1
+    )
+    return state
 
 
 def _shaped_like(new: State, old: State) -> State:
     return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), new, old)
 
 
-def repeat(step: Callable[[tf.Tensor, State], State], state: State, count: int) -> State:
-    """Apply ``step(index, state)`` ``count`` times."""
+def repeat(
+    step: Callable[[tf.Tensor, State], State],
+    state: State,
+    count: int,
+    is_due: Callable[[State], tf.Tensor] | None = None,
+) -> State:
+    """Apply ``step(index, state)`` ``count`` times, or only as long as another ``is_due``."""
     if count == 0:
         return state
-    return _loop(lambda index, old: _shaped_like(step(index, old), old), state, count)
+    return _loop(lambda index, old: _shaped_like(step(index, old), old), state, count, is_due)
+
+
+def when(is_due: tf.Tensor, step: Callable[[State], State], state: State) -> State:
+    """``step(state)`` or ``state``. XLA could not differentiate a ``tf.cond`` that holds loops.
+
+    Only work on those parts of the state that ``step`` changes is spared: XLA hoists the rest.
+    """
+    return repeat(lambda _, old: step(old), state, 1, lambda _: is_due)
 
 
 def scan_symbols(

@@ -41,6 +41,11 @@ def pad_to(x: tf.Tensor, size: int, axis: int = -1) -> tf.Tensor:
     return tf.pad(x, paddings)
 
 
+def shifted(x: tf.Tensor, by: int) -> tf.Tensor:
+    """``tf.roll`` along the last axis, without the copy of twice the size that XLA makes for it."""
+    return tf.concat([x[..., -by:], x[..., :-by]], -1)
+
+
 def combine(weights: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     """Real ``weights [m, n]`` times ``x [..., n, k]``, for a small ``n``.
 

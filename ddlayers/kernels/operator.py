@@ -12,6 +12,7 @@ multiply each user's samples, and only a user's own layers then add up first.
 
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from .bases import blocks_to_terms, time_shapes
@@ -28,28 +29,33 @@ class SymbolChannel(NamedTuple):
     shapes: tf.Tensor
     #: ``[batch * stream, antenna, term, subcarrier]``.
     responses: tf.Tensor
-    #: ``[subcarrier]``: 1 or 0.
-    occupied: tf.Tensor
+    #: ``[subcarrier]``: 1 or 0. A full band spares FFTs, if it is given as an array.
+    occupied: tf.Tensor | np.ndarray
     num_streams: int = 1
     offsets: Offsets | None = None
 
     @classmethod
     def from_blocks(
-        cls, block_taps: tf.Tensor, occupied: tf.Tensor, num_streams: int = 1
+        cls, block_taps: tf.Tensor, occupied: tf.Tensor | np.ndarray, num_streams: int = 1
     ) -> "SymbolChannel":
         """From the polynomial through block taps, ``[batch * stream, antenna, block, tap]``."""
-        size, num_blocks, dtype = occupied.shape[0], block_taps.shape[-2], occupied.dtype
+        size, num_blocks, dtype = (
+            occupied.shape[0],
+            block_taps.shape[-2],
+            block_taps.dtype.real_dtype,
+        )
         taps = combine(tf.constant(blocks_to_terms(size, num_blocks), dtype), block_taps)
         shapes = tf.constant(time_shapes(size, num_blocks), dtype)
         return cls(shapes, fft(pad_to(taps, size)), occupied, num_streams)
 
+    def leading(self, num_terms: int) -> "SymbolChannel":
+        """With no more than these first terms, which takes fewer FFTs."""
+        return self._terms(slice(num_terms))
+
     def apply(self, x: tf.Tensor) -> tf.Tensor:
         """``H x``, from ``[batch * stream, subcarrier]`` to ``[batch, antenna, subcarrier]``."""
-        if (offsets := self.offsets) is not None:
-            terms = sum_streams(self.responses * x[:, None, None], offsets.num_layers)
-            samples = offsets.applied(short_sum(scale(self.shapes, offsets.to_samples(terms)), 2))
-            samples = sum_streams(samples, self.num_streams // offsets.num_layers)
-            return scale(self.occupied, offsets.to_spectra(samples))
+        if self.offsets is not None:
+            return scale(self.occupied, self.offsets.to_spectra(self._samples(x)))
         received = sum_streams(self.responses[:, :, 0] * x[:, None], self.num_streams)
         if self.shapes.shape[0] > 1:
             varying = sum_streams(self.responses[:, :, 1:] * x[:, None, None], self.num_streams)
@@ -58,11 +64,8 @@ class SymbolChannel(NamedTuple):
 
     def project(self, received: tf.Tensor) -> tf.Tensor:
         """A masked spectrum under each shape in time, laid out like ``responses``."""
-        if (offsets := self.offsets) is not None:
-            samples = offsets.to_samples(received)
-            samples = for_each_stream(samples, self.num_streams // offsets.num_layers)
-            shaped = scale(self.shapes, offsets.removed(samples)[:, :, None])
-            return for_each_stream(offsets.to_spectra(shaped), offsets.num_layers)
+        if self.offsets is not None:
+            return self._projected(self.offsets.to_samples(received))
         shaped = received[:, :, None]
         if self.shapes.shape[0] > 1:
             shaped = tf.concat([shaped, fft(scale(self.shapes[1:], ifft(shaped)))], 2)
@@ -70,4 +73,38 @@ class SymbolChannel(NamedTuple):
 
     def adjoint(self, received: tf.Tensor) -> tf.Tensor:
         """``H^H received``, for a masked spectrum."""
-        return short_sum(short_sum(tf.math.conj(self.responses) * self.project(received), 2), 1)
+        return self._matched(self.project(received))
+
+    def gram(self, weights: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """``H^H W H x``, for real ``weights [batch, antenna]``."""
+        if not (isinstance(self.occupied, np.ndarray) and self.occupied.all()):
+            return self.adjoint(scale(weights[..., None], self.apply(x)))
+        # With no mask between them, both meet in time. Two halves' FFTs can run side by side.
+        count = self.shapes.shape[0]
+        halves = [self]
+        if count > 2:
+            halves = [self._terms(slice(count // 2)), self._terms(slice(count // 2, None))]
+        samples = scale(weights[..., None], sum(half._samples(x) for half in halves))
+        return sum(half._matched(half._projected(samples)) for half in halves)
+
+    def _terms(self, kept: slice) -> "SymbolChannel":
+        return self._replace(shapes=self.shapes[kept], responses=self.responses[:, :, kept])
+
+    def _samples(self, x: tf.Tensor) -> tf.Tensor:
+        """``H x`` in time, with no mask."""
+        terms, offsets = self.responses * x[:, None, None], self.offsets
+        if offsets is None:
+            return short_sum(scale(self.shapes, ifft(sum_streams(terms, self.num_streams))), 2)
+        terms = offsets.to_samples(sum_streams(terms, offsets.num_layers))
+        samples = offsets.applied(short_sum(scale(self.shapes, terms), 2))
+        return sum_streams(samples, self.num_streams // offsets.num_layers)
+
+    def _projected(self, samples: tf.Tensor) -> tf.Tensor:
+        if (offsets := self.offsets) is None:
+            return for_each_stream(fft(scale(self.shapes, samples[:, :, None])), self.num_streams)
+        samples = for_each_stream(samples, self.num_streams // offsets.num_layers)
+        shaped = scale(self.shapes, offsets.removed(samples)[:, :, None])
+        return for_each_stream(offsets.to_spectra(shaped), offsets.num_layers)
+
+    def _matched(self, projected: tf.Tensor) -> tf.Tensor:
+        return short_sum(short_sum(tf.math.conj(self.responses) * projected, 2), 1)

@@ -8,21 +8,16 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from .numerics import abs2, scale
-
-
-def shifted(x: tf.Tensor, by: int) -> tf.Tensor:
-    """Entry ``k`` of the result is entry ``k - by`` of the last axis, cyclically."""
-    return tf.concat([x[..., -by:], x[..., :-by]], -1)
+from .numerics import abs2, scale, shifted
 
 
 class NeighbourPreconditioner(NamedTuple):
-    """Both are ``[batch, subcarrier]``, and zero where there are no data, which keeps those out."""
+    """``L^H D L`` multiplied out: ``[batch, subcarrier]``, and zero where there are no data."""
 
-    #: ``L`` below its unit diagonal.
+    #: Entries ``[k, k]``, ``[k, k - 1]`` and ``[k, k + 1]``.
+    centre: tf.Tensor
     lower: tf.Tensor
-    #: ``D``.
-    gain: tf.Tensor
+    upper: tf.Tensor
 
     @classmethod
     def factor(
@@ -30,8 +25,12 @@ class NeighbourPreconditioner(NamedTuple):
     ) -> "NeighbourPreconditioner":
         """From the matrix's entries ``[k, k]`` and ``[k, k - 1]``."""
         inverse = unknown * shifted(unknown, 1) / shifted(diagonal, 1)
-        return cls(scale(-inverse, below), unknown / (diagonal - inverse * abs2(below)))
+        gain = unknown / (diagonal - inverse * abs2(below))
+        lower = scale(-inverse * gain, below)
+        centre = gain + shifted(gain * inverse**2 * abs2(below), -1)
+        return cls(centre, lower, shifted(tf.math.conj(lower), -1))
 
     def apply(self, residual: tf.Tensor) -> tf.Tensor:
-        whitened = scale(self.gain, residual + self.lower * shifted(residual, 1))
-        return whitened + shifted(tf.math.conj(self.lower) * whitened, -1)
+        wrapped = tf.concat([residual[:, -1:], residual, residual[:, :1]], 1)
+        neighbours = self.lower * wrapped[:, :-2] + self.upper * wrapped[:, 2:]
+        return scale(self.centre, residual) + neighbours

@@ -6,7 +6,11 @@ Written element by element, which XLA fuses and vectorises. Its factorisations t
 import numpy as np
 import tensorflow as tf
 
+from .loops import repeat
 from .numerics import scale
+
+#: Beyond this size, a loop over the pivots both compiles and runs faster than their sequence.
+LARGEST_UNROLLED = 3
 
 
 def times(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
@@ -30,10 +34,18 @@ def diagonal_matrix(entries: tf.Tensor) -> tf.Tensor:
 def invert(matrix: tf.Tensor) -> tf.Tensor:
     """By Gauss-Jordan elimination in place. Positive definite matrices need no pivoting."""
     size, one = matrix.shape[1], tf.constant(1, matrix.dtype)
-    for i in range(size):
-        in_column = (np.arange(size) == i).reshape(size, *[1] * (matrix.shape.rank - 3))
-        in_row, row = in_column[:, None], matrix[:, i : i + 1]
-        row = scale(1 / tf.math.real(row[:, :, i : i + 1]), tf.where(in_column, one, row))
-        column = tf.where(in_row, -one, matrix[:, :, i : i + 1])
-        matrix = tf.where(in_row | in_column, 0 * one, matrix) - column * row
+    places = np.arange(size, dtype=np.int32).reshape(size, *[1] * (matrix.shape.rank - 3))
+
+    def eliminate(pivot: int | tf.Tensor, matrix: tf.Tensor) -> tf.Tensor:
+        in_column = tf.equal(places, pivot)
+        in_row, row = in_column[:, None], tf.gather(matrix, [pivot], axis=1)
+        corner = tf.math.real(tf.gather(row, [pivot], axis=2))
+        row = scale(1 / corner, tf.where(in_column, one, row))
+        column = tf.where(in_row, -one, tf.gather(matrix, [pivot], axis=2))
+        return tf.where(in_row | in_column, 0 * one, matrix) - column * row
+
+    if size > LARGEST_UNROLLED:
+        return repeat(eliminate, matrix, size)
+    for pivot in range(size):
+        matrix = eliminate(pivot, matrix)
     return matrix

@@ -1,6 +1,5 @@
 """A receiver for the standard 5G uplink, in the place of Sionna's."""
 
-import math
 from collections import OrderedDict
 from typing import Any
 
@@ -20,12 +19,16 @@ from ..edge.transport_block import Decoded, TransportBlockDecoder
 from ..kernels.loops import Results, repeat
 from ..kernels.numerics import abs2
 from ..kernels.qam import SquareQAM
+from ..kernels.tracking.smoother import Smoother, Walk
+from ..kernels.unfinished import repeat_unfinished
 from ..nr.waveform import Waveform, require_samples
 
 #: The tracker's ``num_iterations``, on its walk outward from the DMRS.
 TRACKER_ITERATIONS = 4
-#: Steps of belief propagation in a round, and the least in all rounds together: Sionna's number.
-DECODER_STEPS, LEAST_DECODER_STEPS = 10, 20
+#: Steps of belief propagation after that walk, and in each round: with one, Sionna's 20 in all.
+DECODER_STEPS = 10
+#: A CPU takes the slots that still fail in so many parts of the batch. A GPU would gain no time.
+NUM_GROUPS = 4
 #: The share of the prefix by which a radio's slot may arrive early, unless ``l_min`` says more.
 EARLY_SHARE = 0.25
 #: Sionna's arguments that have no place here, and why.
@@ -35,6 +38,8 @@ _REFUSED = {
     "tb_decoder": "decodes within its own loop, whose rounds num_iterations sets",
     "stream_management": "detects every user, from the antennas of all receivers",
 }
+
+Round = tuple[Results, Decoded]
 
 
 def _first_lag(l_min: Any, input_domain: str, waveform: Waveform | None) -> int:
@@ -188,6 +193,7 @@ class PUSCHReceiver(Layer):
             FOR_DETAILS if self.return_details else (),
             window_lag,
             pusch.spreading,
+            pusch.target_coderate,
         )
         self._decoder = TransportBlockDecoder(pusch, frame, self.precision)
 
@@ -215,16 +221,9 @@ class PUSCHReceiver(Layer):
     def _compute(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
         if self._reader is not None:
             y, delay = self._reader.read(y)
-        state, smoother = self._tracking.whole(y, no)
+        state, tracked, smoother = self._tracking.whole(y, no)
         decoder = self._decoder
-        num_steps = max(DECODER_STEPS, math.ceil(LEAST_DECODER_STEPS / self.num_iterations))
-
-        def improve(_: tf.Tensor, last: tuple[Results, Decoded]) -> tuple[Results, Decoded]:
-            results = smoother.renew(last[0], decoder.priors(last[1]))
-            return results, decoder.decode(self._llr(results), last[1], num_steps)
-
-        start = (smoother.first_results, decoder.start(state.level[:, 0]))
-        results, decoded = repeat(improve, start, self.num_iterations)
+        results, decoded = self._iterate(smoother, smoother.first_results(tracked))
         llr = decoder.in_sent_order(self._llr(results))
         bits, passed = decoder.transport_blocks(decoded)
         # The decoder would turn NaN into plausible bits.
@@ -233,13 +232,31 @@ class PUSCHReceiver(Layer):
         if self.return_tb_crc_status:
             outputs.append(passed & is_finite)
         if self.return_details:
-            found = {"llr": llr, **self._estimates(smoother.completed(results), state.level, y)}
+            results = smoother.completed(tracked, results)
+            found = {"llr": llr, **self._estimates(results, state.level, y)}
             if self._reader is not None:
                 responses = self._reader.on_allocation(found["h"], found["err_var"], delay)
                 found["h"], found["err_var"] = responses
             # Keras would sort the keys of a plain dictionary.
             outputs.append(OrderedDict((name, found[name]) for name in self._details))
         return tuple(outputs) if len(outputs) > 1 else outputs[0]
+
+    def _iterate(self, smoother: Smoother, results: Results) -> Round:
+        decoder, count = self._decoder, self.num_iterations
+
+        def improve(walk: Walk, last: Round) -> Round:
+            results = smoother._replace(walk=walk).renew(last[0], decoder.priors(last[1]))
+            return results, decoder.decode(self._llr(results), DECODER_STEPS, last[1])
+
+        def has_passed(last: Round) -> tf.Tensor:
+            return decoder.all_passed(last[1])
+
+        first = (results, decoder.decode(self._llr(results), DECODER_STEPS))
+        if self.return_details:
+            # These go on improving after the bits are known.
+            return repeat(lambda _, last: improve(smoother.walk, last), first, count)
+        num_groups = 1 if tf.config.get_visible_devices("GPU") else NUM_GROUPS
+        return repeat_unfinished(improve, smoother.walk, first, count, has_passed, num_groups)
 
     def _llr(self, results: Results) -> tf.Tensor:
         return self._qam.llr(results["symbols"], results["precision"])

@@ -238,8 +238,8 @@ class TrackingDetector(Detector):
         if self.causal:
             results, state = self._tracking.start(y, no)
         else:
-            state, smoother = self._tracking.whole(y, no)
-            results = smoother.smooth()
+            state, tracked, smoother = self._tracking.whole(y, no)
+            results = smoother.smooth(tracked)
         symbols = np.flatnonzero(self._frame.is_data[: y.shape[3]])
 
         def elements(x: tf.Tensor) -> tf.Tensor:

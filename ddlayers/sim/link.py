@@ -14,8 +14,8 @@ from sionna.phy.utils import ebnodb2no, hard_decisions
 
 from .. import checks
 from ..edge import arguments
-from ..edge.code_feedback import make_decoder
 from ..edge.frame import Frame
+from ..edge.ldpc import make_decoder
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.spreader import Spreader
 from ..layers.srs_resource_grid_mapper import SRSResourceGridMapper

@@ -15,8 +15,9 @@ from support import assert_close, complex_normal, in_graph, slow_if
 import ddlayers as dd
 from ddlayers.edge.frame import Frame
 from ddlayers.edge.layout import demodulate
+from ddlayers.edge.ldpc import SURE
 from ddlayers.edge.pusch_format import PUSCHFormat
-from ddlayers.edge.transport_block import SURE, TransportBlockDecoder
+from ddlayers.edge.transport_block import TransportBlockDecoder
 from ddlayers.kernels.qam import SquareQAM
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import Cell, PUSCHLink
@@ -53,7 +54,7 @@ def test_a_random_config_is_taken_and_its_bits_are_found_on_the_grid(seed):
     transmitter = nr.PUSCHTransmitter(random_configs(seed))
     receiver = dd.PUSCHReceiver(transmitter)
     decoder, (llr, bits) = receiver._decoder, clean_llrs(transmitter, receiver._frame)
-    decoded, passed = decoder.transport_blocks(decoder.decode(llr, decoder.start(tf.zeros(1)), 8))
+    decoded, passed = decoder.transport_blocks(decoder.decode(llr, 8))
     assert np.array_equal(decoded, bits) and np.all(passed)
 
 
@@ -65,13 +66,13 @@ def test_each_code_block_that_passes_its_crc_becomes_pilots():
     decoder = TransportBlockDecoder(PUSCHFormat.of(transmitter), frame, "single")
     llr, bits = clean_llrs(transmitter, frame)
     llr[2:, 10:] = 0
-    decoded = decoder.decode(llr, decoder.start(tf.zeros(1)), 3)
+    decoded = decoder.decode(llr, 3)
     assert np.reshape(decoded.passed, [2, -1]).tolist() == [[1, 1, 1], [1, 1, 0]]
     blocks, passed = decoder.transport_blocks(decoded)
     assert np.array_equal(blocks[:, 0], bits[:, 0]) and passed.numpy().tolist() == [[True, False]]
     priors = decoder.in_sent_order(decoder.priors(decoded))
     assert np.array_equal(priors[:, 0], SURE * (2 * encoder(bits)[:, 0] - 1))
-    later = decoder.decode(0 * llr, decoded, 1)
+    later = decoder.decode(0 * llr, 1, decoded)
     assert np.array_equal(later.passed, decoded.passed)
 
 

@@ -38,13 +38,13 @@ def detect_sequentially(
 
     ``num_ls_steps=0`` leaves the decisions unused. The results come in the order of detection.
     """
-    mask, read = (tf.constant(x * 1.0, noise.dtype) for x in (occupied, is_read))
+    mask = tf.constant(occupied * 1.0, noise.dtype)
 
     def step(index: tf.Tensor, state: Any) -> tuple[Any, dict[str, tf.Tensor]]:
         symbol = tf.gather(order, index)
         received = tf.gather(spectra, symbol, axis=2)
         taps, error = forecast.predict(state, symbol)
-        channel = SymbolChannel.from_blocks(taps, read)
+        channel = SymbolChannel.from_blocks(taps, 1.0 * is_read)
         equalized = equalize(channel, received, working_noise(noise + error), num_steps, mask)
         if num_ls_steps:
             decisions = scale(mask, qam.nearest(equalized.symbols))

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..loops import repeat
+from ..loops import repeat, when
 from ..numerics import double, inner, pad_to, scale, where_example
 from ..streams import (
     by_stream,
@@ -114,10 +114,13 @@ class Acquisition:
         copies = tf.stack([by_stream(x, num_streams)] * self.num_groups, 1)
         return tf.reshape(copies, [-1, *x.shape[1:]])
 
-    def _tuned(self, offset: tf.Tensor, fit: Fit) -> tuple[ChannelFitter, tf.Tensor]:
-        """The fitter under these offsets, and what ``fit`` then leaves of the signal."""
-        fitter = self.fitter.under(self._for_each_group(offset, self.num_streams))
-        return fitter, self.received - fitter.channel(fit.responses).apply(self.sent.mean)
+    def _tuned(self, offset: tf.Tensor) -> ChannelFitter:
+        return self.fitter.under(self._for_each_group(offset, self.num_streams))
+
+    def _unexplained(self, offset: tf.Tensor, fit: Fit, num_terms: int) -> Fit:
+        """``fit`` with what its first terms leave of the signal, under these offsets."""
+        channel = self._tuned(offset).channel(fit.responses).leading(num_terms)
+        return fit._replace(residual=self.received - channel.apply(self.sent.mean))
 
     def _in_the_clear(
         self, fitter: ChannelFitter, residual: tf.Tensor
@@ -142,17 +145,20 @@ class Acquisition:
         mean = tf.zeros_like(power) + np.zeros((count, 2, 1, 1))
         prior, _ = value_only(Belief(mean, identity(count) * decay * power), self._fits_slope)
 
+        def follow_slope(state: _Fitting) -> _Fitting:
+            slope = self._measure_slope(self._tuned(state.offset), state.fit, state.offset, least)
+            offset = state.offset + slope.step
+            return _Fitting(self._unexplained(offset, state.fit, 1), state.noise, slope, offset)
+
         def improve(_: tf.Tensor, state: _Fitting) -> _Fitting:
-            offset = state.offset
-            tuned, residual = self._tuned(offset, state.fit)
-            reader, residual = self._in_the_clear(tuned, residual)
+            reader, residual = self._in_the_clear(self._tuned(state.offset), state.fit.residual)
             fit = state.fit._replace(residual=residual)
             noise = tf.maximum(reader.residual_noise(fit, sent), least)
             fit = reader.step(fit, prior, axes, sent, noise)
-            residual = self._tuned(offset, fit)[1] if self.pilots.is_mixed else fit.residual
-            slope = self._measure_slope(tuned, fit._replace(residual=residual), offset, least)
-            offset += tf.where(with_slopes, tf.zeros_like(offset), slope.step)
-            return _Fitting(fit, reader.residual_noise(fit, sent), slope, offset)
+            noise = reader.residual_noise(fit, sent)
+            if self.pilots.is_mixed:
+                fit = self._unexplained(state.offset, fit, count)
+            return when(~with_slopes, follow_slope, state._replace(fit=fit, noise=noise))
 
         nothing = fitter.shared(tf.zeros_like(self.received))[:, :, None]
         nothing += tf.zeros([count, 1], nothing.dtype)
@@ -171,7 +177,7 @@ class Acquisition:
             ),
             unfold_symbols(variance, self.num_groups, self.num_streams),
             unfold_symbols(noise, self.num_groups),
-            where_example(with_slopes[None], last.slope, slope),
+            slope,
             offset,
             last.offset,
         )
@@ -209,7 +215,7 @@ class Acquisition:
         weight = SYMBOL_WEIGHT * tf.reduce_sum(self.sounds, 1)
         profile = old._replace(count=zero).add(draws, variance, draw_weights(noise, sounds), weight)
         profile = repeat(lambda _, last: last.align(paths, zero), profile, ALIGNMENT_STEPS)
-        measured = rotate(acquired.measured, tf.matmul(old.axes, profile.axes, transpose_a=True))
+        measured = rotate(acquired.measured, profile.rotation_from(old))
         return acquired._replace(profile=profile, measured=measured)
 
     def _learn_offset(self, acquired: Acquired) -> Acquired:

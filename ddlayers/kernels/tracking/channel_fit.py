@@ -92,7 +92,7 @@ class ChannelFitter:
         self.basis, self.num_terms = basis, num_terms
         self.num_streams, self.num_layers = num_streams, num_layers
         self.fft_size, self.num_occupied = len(basis.occupied), float(basis.occupied.sum())
-        self.occupied = tf.constant(basis.occupied * 1.0, dtype)
+        self.occupied = basis.occupied.astype(dtype.as_numpy_dtype)
         self.shapes = tf.constant(time_shapes(self.fft_size, num_terms), dtype)
         self.offsets: Offsets | None = None
         self._centres: tf.Tensor | None = None

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..numerics import ratio
+from ..numerics import ratio, transform_rows
 
 #: Symbols over which the profile forgets: longer is steadier, and slower to follow a change.
 MEMORY = 400
@@ -41,7 +41,7 @@ HALF_SAY_NOISE = 0.05
 def rotate(x: tf.Tensor, axes: tf.Tensor, back: bool = False) -> tf.Tensor:
     """Coefficients ``[batch, ..., component]`` onto ``axes``, or back from them."""
     flat = tf.reshape(x, [-1, x.shape[1:-1].num_elements(), x.shape[-1]])
-    return tf.reshape(tf.matmul(flat, axes, transpose_b=back), [-1, *x.shape[1:]])
+    return tf.reshape(tf.matmul(flat, axes, transpose_b=not back), [-1, *x.shape[1:]])
 
 
 def draw_weights(noise: tf.Tensor, counts: tf.Tensor = 1.0) -> tf.Tensor:
@@ -51,12 +51,13 @@ def draw_weights(noise: tf.Tensor, counts: tf.Tensor = 1.0) -> tf.Tensor:
 
 
 def _gram(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    return tf.matmul(a, b, transpose_a=True)
+    """Of rows. On a CPU, XLA takes several times as long over columns."""
+    return tf.matmul(a, b, transpose_b=True)
 
 
 def _jacobi_rotation(covariance: tf.Tensor, power: tf.Tensor) -> tf.Tensor:
     """A nearly orthogonal matrix that takes ``covariance`` towards its diagonal, ``power``."""
-    gap = power[:, None] - power[..., None]
+    gap = power[..., None] - power[:, None]
     # Where two powers are alike the angle is ill-defined, and matters little.
     alike = ALIKE_POWERS * power[:, None] * power[..., None]
     angles = covariance * gap / (gap**2 + 4 * covariance**2 + alike)
@@ -78,16 +79,16 @@ class DelayProfile(NamedTuple):
     noise: tf.Tensor
     #: ``[batch]``: how many symbols stand behind them.
     count: tf.Tensor
-    #: Orthogonal; a column for each uncorrelated component.
+    #: Orthogonal; a row for each uncorrelated component.
     axes: tf.Tensor
     #: ``[batch, component]``: the power along each axis.
     power: tf.Tensor
 
     @classmethod
     def empty(cls, like: tf.Tensor, axes: np.ndarray) -> "DelayProfile":
-        """Before any symbol; ``like`` is ``[batch]``."""
+        """Before any symbol; ``like`` is ``[batch]``, and ``axes`` has them as columns."""
         zero = tf.zeros_like(like)
-        first = zero[:, None, None] + tf.constant(axes, like.dtype)
+        first = zero[:, None, None] + tf.constant(axes.T, like.dtype)
         return cls(tf.zeros_like(first), zero, zero, first, tf.ones_like(first[:, 0]))
 
     def add(
@@ -104,8 +105,9 @@ class DelayProfile(NamedTuple):
         )
         count = self.count * (1 - weight / MEMORY) + weight
         step = ratio(weight, count)
+        moment = tf.matmul(rows, weighted, transpose_a=True)
         return self._replace(
-            moment=self.moment + step[:, None, None] * (_gram(rows, weighted) - self.moment),
+            moment=self.moment + step[:, None, None] * (moment - self.moment),
             noise=self.noise + step * (tf.reduce_sum(shares * noise, 1) - self.noise),
             count=count,
         )
@@ -114,19 +116,23 @@ class DelayProfile(NamedTuple):
         """Update the powers, and turn the axes one step. ``paths`` is ``[path, component]``."""
         eye = tf.eye(paths.shape[1], dtype=self.moment.dtype)
         noise = self.noise[:, None] + 1e-7
-        measured = _gram(self.axes, self.moment @ self.axes) - self.noise[:, None, None] * eye
+        measured = _gram(self.axes @ self.moment, self.axes) - self.noise[:, None, None] * eye
         total = tf.maximum(tf.reduce_sum(measured * eye, [1, 2]), 0)[:, None]
 
-        on_axes = tf.matmul(tf.constant(paths, eye.dtype), self.axes)
-        capon = on_axes / (self.power + noise)[:, None]
-        capon /= tf.reduce_sum(capon * on_axes, -1, keepdims=True)
-        path_power = tf.maximum(tf.reduce_sum(capon * (capon @ measured), -1), 0)
+        on_axes = transform_rows(self.axes, tf.constant(paths.T, eye.dtype))
+        capon = on_axes / (self.power + noise)[..., None]
+        capon /= tf.reduce_sum(capon * on_axes, 1, keepdims=True)
+        path_power = tf.maximum(tf.reduce_sum(capon * (measured @ capon), 1), 0)
         path_power *= ratio(total, tf.reduce_sum(path_power * (paths**2).sum(1), -1)[:, None])
-        independent = _gram(on_axes, path_power[..., None] * on_axes)
+        independent = _gram(on_axes, path_power[:, None] * on_axes)
 
         draws = (self.count * draws_per_symbol)[:, None, None]
         covariance = independent + draws / (draws + HALF_TRUST) * (measured - independent)
         power = tf.maximum(tf.reduce_sum(covariance * eye, -1), 0) + LEAST_POWER * noise
-        axes = self.axes @ _jacobi_rotation(covariance, power)
+        axes = _jacobi_rotation(covariance, power) @ self.axes
         # One Newton step keeps the axes orthogonal however long the stream.
-        return self._replace(axes=axes @ (1.5 * eye - 0.5 * _gram(axes, axes)), power=power)
+        return self._replace(axes=(1.5 * eye - 0.5 * _gram(axes, axes)) @ axes, power=power)
+
+    def rotation_from(self, old: "DelayProfile") -> tf.Tensor:
+        """These axes, as seen from the ``old`` ones."""
+        return _gram(self.axes, old.axes)

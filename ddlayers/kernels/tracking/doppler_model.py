@@ -30,7 +30,7 @@ MAX_TERMS = 6
 JAKES_SHARE = 0.35
 
 
-def polynomial_tolerance(num_bits: int) -> float:
+def polynomial_tolerance(num_bits: float) -> float:
     """The power that the terms may leave out: well under the noise that the QAM can bear."""
     return 10 ** (-3.5 - 0.4 * num_bits)
 

@@ -17,9 +17,8 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from ..equalization import Equalized, Filter, Instants, interferers
-from ..loops import repeat
-from ..numerics import abs2, ratio, scale
-from ..preconditioner import shifted
+from ..loops import repeat, when
+from ..numerics import abs2, ratio, scale, shifted
 from ..qam import SquareQAM
 from ..small_matrices import diagonal, diagonal_matrix
 from ..spatial import SpatialPosterior
@@ -92,6 +91,8 @@ class JointDetector(NamedTuple):
     fitter: ChannelFitter
     qam: SquareQAM
     num_rounds: int
+    #: The channel's terms that the equaliser's steps read.
+    num_solver_terms: int
     decoder: Decoder | None
     #: Whether any symbol has pilots between data.
     is_mixed: bool
@@ -109,15 +110,13 @@ class JointDetector(NamedTuple):
         self, symbol: Symbol, fit: Fit, prior: Belief, axes: tf.Tensor, noise: tf.Tensor
     ) -> Detection:
         """From the predicted channel ``fit``. Without data, only the channel is fitted."""
-        fitter, data = self.fitter, symbol.data
+        fitter, data, has_data = self.fitter, symbol.data, tf.reduce_any(symbol.is_data > 0)
 
         def equalize(state: Detection) -> tuple[Solution, tf.Tensor | None]:
-            channel, disturbance = (
-                fitter.channel(state.fit.responses),
-                self._noise(state.fit, noise),
-            )
-            inputs = (state.fit.residual, disturbance, state.sent.mean, state.sites, data)
-            return solve(channel, *inputs, EQUALIZER_STEPS[self.qam.num_bits])
+            # The residual holds all terms, so each round mends what the last one's solver left out.
+            channel = fitter.channel(state.fit.responses).leading(self.num_solver_terms)
+            inputs = (state.fit.residual, self._noise(state.fit, noise), state.sent.mean)
+            return solve(channel, *inputs, state.sites, data, EQUALIZER_STEPS[self.qam.num_bits])
 
         def cancel(state: Detection, decided: SoftSymbols) -> Detection:
             mean = scale(data, decided.mean) + symbol.pilots
@@ -125,20 +124,22 @@ class JointDetector(NamedTuple):
             residual = symbol.received - fitter.channel(state.fit.responses).apply(mean)
             return state._replace(fit=state.fit._replace(residual=residual), sent=sent)
 
-        def refit(state: Detection, decided: SoftSymbols) -> Detection:
-            state = cancel(state, decided)
+        def refit(state: Detection) -> Detection:
             certainty = tf.maximum(state.certainty, 1 / LONGEST_STEP)
             fit = fitter.step(state.fit, prior, axes, state.sent, noise, certainty)
             return state._replace(fit=fit)
 
-        def iterate(_: tf.Tensor, state: Detection) -> Detection:
+        def decide(state: Detection) -> Detection:
             decided, sites, cavity = self._decide(*equalize(state), symbol)
-            return refit(state._replace(sites=sites, cavity=cavity), decided)
+            return cancel(state._replace(sites=sites, cavity=cavity), decided)
+
+        def iterate(_: tf.Tensor, state: Detection) -> Detection:
+            return refit(when(has_data, decide, state))
 
         if self.is_mixed:
             fit = self._fit_pilots(symbol, fit, prior, axes, noise)
         zero, one = tf.zeros_like(symbol.pilots), tf.ones_like(data)
-        sent = self._independent(symbol.pilots, one)
+        sent = self._independent(symbol.pilots, data)
         state = Detection(fit, sent, Sites(zero, one), Equalized(zero, one))
         if symbol.prior is not None:
             mean, variance = self.qam.posterior_from_llr(symbol.prior)
@@ -155,7 +156,7 @@ class JointDetector(NamedTuple):
             mean, variance, sites = self._match(equalize(state)[0].cavity, state.sites, decoder)
             state = state._replace(sites=sites)
             decoded = self._independent(mean, data * variance)
-            return repeat(lambda _, state: refit(state, decoded), state, DECODED_STEPS)
+            return repeat(lambda _, state: refit(cancel(state, decoded)), state, DECODED_STEPS)
 
         state = repeat(iterate_with_code, state, DECODED_ROUNDS)
         # A cavity leaves out its own symbol's site, so the user's decoder gets no echo of this one.

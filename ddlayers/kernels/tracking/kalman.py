@@ -30,8 +30,12 @@ ROUNDING = 1e-12
 
 def _left(matrix: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     """One ``matrix [batch, m, n]`` for all of an example's components."""
-    flat = tf.reshape(x, [-1, x.shape[1], x.shape[2:].num_elements()])
-    return tf.reshape(matrix @ flat, [-1, matrix.shape[1], *x.shape[2:]])
+    return times(matrix[..., None, None], x)
+
+
+def _right(x: tf.Tensor, matrix: tf.Tensor) -> tf.Tensor:
+    """``x`` times the transpose of such a matrix."""
+    return times(x, swap_axes(matrix, 1, 2)[..., None, None])
 
 
 def _transposed(x: tf.Tensor) -> tf.Tensor:
@@ -67,7 +71,7 @@ class Belief(NamedTuple):
     def advance(self, transition: tf.Tensor, power: tf.Tensor) -> "Belief":
         """One step of a stationary process of this ``power [batch, antenna, component]``."""
         stationary = identity(transition.shape[1]) * power[:, None, None]
-        moved = _left(transition, _transposed(_left(transition, self.covariance - stationary)))
+        moved = _right(_left(transition, self.covariance - stationary), transition)
         return Belief(_left(transition, self.mean), moved + stationary)
 
     def turned(self, angle: tf.Tensor) -> "Belief":
@@ -76,7 +80,7 @@ class Belief(NamedTuple):
 
     def read(self, readout: tf.Tensor) -> tuple["Belief", tf.Tensor]:
         """The belief about ``readout @ state``, and the state's covariance with that."""
-        cross = _transposed(_left(readout, self.covariance))
+        cross = _right(self.covariance, readout)
         return Belief(_left(readout, self.mean), _left(readout, cross)), cross
 
     def update(

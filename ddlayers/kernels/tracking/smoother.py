@@ -11,7 +11,7 @@ Tensors have the symbols on axis 1.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -21,6 +21,7 @@ from ..offsets import with_offset
 from ..streams import by_stream, into_batch
 from .channel_fit import value_only
 from .delay_profile import DelayProfile
+from .doppler_band import DopplerBand
 from .doppler_estimate import MEMORY
 from .kalman import Belief
 from .measurement import Measurement
@@ -43,88 +44,124 @@ def _at(nest: Any, index: tf.Tensor) -> Any:
     return tf.nest.map_structure(lambda x: tf.gather(x, index, axis=1), nest)
 
 
-class Smoother:
-    """``tracked`` holds the tracker's results, and ``elapsed [symbol]`` the time since the last."""
+class Walk(NamedTuple):
+    """What the rounds keep of the tracker's walk. All of it has the batch on axis 0."""
 
-    def __init__(
-        self,
+    #: ``[batch, antenna, symbol, subcarrier]``.
+    spectra: tf.Tensor
+    #: Of the last delay profile.
+    axes: tf.Tensor
+    power: tf.Tensor
+    #: For each symbol.
+    band: DopplerBand
+    noise: tf.Tensor
+    unexpected: tf.Tensor
+    rejected: tf.Tensor
+
+    @classmethod
+    def of(
+        cls,
         tracker: Tracker,
+        spectra: tf.Tensor,
         profile: DelayProfile,
         tracked: Results,
-        elapsed: np.ndarray,
         given_noise: tf.Tensor | None,
-        symbol_at: Callable[[tf.Tensor], Symbol],
-    ) -> None:
-        self.symbol_at = symbol_at
-        self.tracker, self.axes, self.tracked = tracker, profile.axes, tracked
-        self.elapsed, self.count = elapsed, len(elapsed)
+    ) -> "Walk":
+        """``tracked`` holds the tracker's results."""
+        symbols = np.arange(spectra.shape[2])
         # The estimates are running means, so those of a later symbol are centred on this one.
-        later = np.minimum(np.arange(self.count) + MEMORY // 2, self.count - 1)
+        later = np.minimum(symbols + MEMORY // 2, symbols[-1])
         band, noise = _at([tracked["band"], tracked["noise"]], later)
-        settled = np.minimum(np.maximum(np.arange(self.count), SETTLED), self.count - 1)
-        near = _at(tracked["band"], settled)
-        self.band = near._replace(angle=tf.maximum(band.angle, near.angle), moves=band.moves)
-        self.noise = tracker.noise(
-            noise, None if given_noise is None else given_noise[:, None] + 0 * noise
+        near = _at(tracked["band"], np.minimum(np.maximum(symbols, SETTLED), symbols[-1]))
+        return cls(
+            spectra,
+            profile.axes,
+            tracker.power(profile, noise[:, 0]),
+            near._replace(angle=tf.maximum(band.angle, near.angle), moves=band.moves),
+            tracker.noise(noise, None if given_noise is None else given_noise[:, None] + 0 * noise),
+            tracked["unexpected"],
+            tracked["rejected"],
         )
-        self.power = tracker.power(profile, noise[:, 0])
+
+
+class Smoother(NamedTuple):
+    """Its rounds take the results that they renew, and ``tracked`` are all of the tracker's."""
+
+    tracker: Tracker
+    walk: Walk
+    #: ``[symbol]``: the time since the one before.
+    elapsed: np.ndarray
+    #: From a symbol's index and its spectrum.
+    symbol: Callable[[tf.Tensor, tf.Tensor], Symbol]
 
     @property
-    def first_results(self) -> Results:
+    def num_symbols(self) -> int:
+        """Of the frame."""
+        return len(self.elapsed)
+
+    def first_results(self, tracked: Results) -> Results:
         """Those of the tracker's results that a round renews."""
-        results = {name: self.tracked[name] for name in _RENEWED if name in self.tracked}
-        change = into_batch(self.tracked["inner_offset"] - self.band.inner_offset)
+        results = {name: tracked[name] for name in _RENEWED if name in tracked}
+        change = into_batch(tracked["inner_offset"] - self.walk.band.inner_offset)
         terms = with_offset(into_batch(results["measurement"].terms), change)
-        measurement = results["measurement"]._replace(terms=by_stream(terms, self.count))
+        measurement = results["measurement"]._replace(terms=by_stream(terms, self.num_symbols))
         return results | {"measurement": measurement}
 
-    def completed(self, results: Results) -> Results:
+    def completed(self, tracked: Results, results: Results) -> Results:
         """All of the tracker's results, with those of a round in their place."""
-        return self.tracked | results | {"inner_offset": self.band.inner_offset}
+        return tracked | results | {"inner_offset": self.walk.band.inner_offset}
 
-    def smooth(self) -> Results:
+    def smooth(self, tracked: Results) -> Results:
         """The tracker's results, renewed."""
-        return self.completed(repeat(lambda _, x: self.renew(x), self.first_results, NUM_ROUNDS))
+        renewed = repeat(lambda _, x: self.renew(x), self.first_results(tracked), NUM_ROUNDS)
+        return self.completed(tracked, renewed)
 
     def renew(self, results: Results, priors: tf.Tensor | None = None) -> Results:
         """One round. ``priors`` holds each symbol's ``Symbol.prior``."""
         return self._detect_all(self._from_later(results["measurement"]), results, priors)
 
     def _readout(self, index: tf.Tensor, direction: float) -> tf.Tensor:
-        return _at(self.band, index).readout(self.tracker.model, direction)
+        return _at(self.walk.band, index).readout(self.tracker.model, direction)
 
     def _advance(self, belief: Belief, index: tf.Tensor, direction: float) -> Belief:
         """Between this symbol and the one before it."""
-        band, elapsed = _at(self.band, index), tf.gather(self.elapsed, index)
-        return band.advance(self.tracker.model, belief, self.power, elapsed, direction)
+        band, elapsed = _at(self.walk.band, index), tf.gather(self.elapsed, index)
+        return band.advance(self.tracker.model, belief, self.walk.power, elapsed, direction)
 
     def _from_later(self, measurements: Measurement) -> Belief:
         """Each symbol's state as the later symbols predict it, from the last symbol down."""
 
         def step(steps: tf.Tensor, belief: Belief) -> tuple[Belief, Results]:
-            index = self.count - 1 - steps
-            updated = _at(measurements, index).update(belief, self._readout(index, -1), self.axes)
+            index = self.num_symbols - 1 - steps
+            updated = _at(measurements, index).update(
+                belief, self._readout(index, -1), self.walk.axes
+            )
             return self._advance(updated, index, -1), {"belief": belief}
 
-        start = self.tracker.stationary(self.power)
-        return scan_symbols(step, start, self.count, {"belief": start})[1]["belief"]
+        start = self.tracker.stationary(self.walk.power)
+        return scan_symbols(step, start, self.num_symbols, {"belief": start})[1]["belief"]
 
     def _detect_all(self, from_later: Belief, like: Results, priors: tf.Tensor | None) -> Results:
         """Going forward, so that each prior has the newest measurements of the earlier symbols."""
-        tracker, settings, axes = self.tracker, self.tracker.detector, self.axes
+        walk = self.walk
+        tracker, settings, axes = self.tracker, self.tracker.detector, walk.axes
         if priors is not None:
             settings = settings._replace(num_rounds=ROUNDS_WITH_PRIORS)
 
         def step(index: tf.Tensor, belief: Belief) -> tuple[Belief, Results]:
-            offset = _at(self.band.inner_offset, index)
-            detector, symbol = settings.under(offset, self.symbol_at(index))
+            offset = _at(walk.band.inner_offset, index)
+            detector, symbol = settings.under(
+                offset, self.symbol(index, tf.gather(walk.spectra, index, axis=2))
+            )
             fitter = detector.fitter
             if priors is not None:
                 symbol = symbol._replace(prior=_at(priors, index))
-            readout, noise = self._readout(index, 1), _at(self.noise, index)
-            unexpected, rejected = _at([self.tracked[n] for n in ("unexpected", "rejected")], index)
-            belief = reopen(self._advance(belief, index, 1), self.power, unexpected)
-            joined = belief.join(_at(from_later, self.count - 1 - index).reversed(), self.power)
+            readout, noise = self._readout(index, 1), _at(walk.noise, index)
+            unexpected, rejected = _at([walk.unexpected, walk.rejected], index)
+            belief = reopen(self._advance(belief, index, 1), walk.power, unexpected)
+            joined = belief.join(
+                _at(from_later, self.num_symbols - 1 - index).reversed(), walk.power
+            )
             prior, _ = value_only(joined.read(readout)[0], symbol.resolves_slope)
             responses = fitter.responses(prior.mean, axes)
             residual = symbol.received - fitter.channel(responses).apply(symbol.pilots)
@@ -133,4 +170,4 @@ class Smoother:
             results = tracker.report(detector, symbol, detection, rejected, prior, axes, noise)
             return results["measurement"].update(belief, readout, axes), results
 
-        return scan_symbols(step, tracker.stationary(self.power), self.count, _at(like, 0))[1]
+        return scan_symbols(step, tracker.stationary(walk.power), self.num_symbols, _at(like, 0))[1]

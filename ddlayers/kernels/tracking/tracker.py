@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..loops import repeat
-from ..numerics import double, inner, pad_to, ratio, where_example
+from ..loops import repeat, when
+from ..numerics import abs2, double, inner, pad_to, ratio, where_example
 from .acquisition import Acquired, Acquisition
 from .channel_fit import ChannelFitter, Fit, value_only
 from .delay_profile import DelayProfile, draw_weights, rotate
@@ -46,6 +46,8 @@ class Move(NamedTuple):
     #: 1, or -1 for back in time.
     direction: tf.Tensor
     memory: tf.Tensor
+    #: Whether the delay profile's axes turn after this symbol.
+    aligns: tf.Tensor
 
 
 class Track(NamedTuple):
@@ -130,6 +132,7 @@ class Tracker:
         learnt = self._learn(
             track._replace(belief=belief, lock=lock), symbol, prediction, fit, motion, shown_noise
         )
+        learnt = self._align(learnt, move.aligns)
         _, offset, outlook = learnt.motion
         return learnt, {
             **self.report(detector, symbol, detection, lock.rejected, prior, axes, noise),
@@ -231,9 +234,15 @@ class Tracker:
 
         predicted, _ = belief.read(readout)
         responses = fitter.responses(predicted.mean, track.profile.axes)
-        residual = symbol.received - fitter.channel(responses).apply(symbol.pilots)
-        seen = (responses, residual, track.noise, self.detector.is_mixed)
-        check = check_pilots(fitter, symbol, predicted, *seen)
+
+        def cancel(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            residual = symbol.received - fitter.channel(responses).apply(state[0])
+            seen = (responses, residual, track.noise, self.detector.is_mixed)
+            return tf.zeros_like(state[0]), residual, check_pilots(fitter, symbol, predicted, *seen)
+
+        zero = tf.zeros_like(fitter.shared(track.noise))
+        unchecked = (symbol.pilots, symbol.received, PilotCheck(double(zero), zero))
+        _, residual, check = when(tf.reduce_any(abs2(symbol.pilots) > 0), cancel, unchecked)
         belief = reopen(belief, power, check.unexpected)
         prior, cross = belief.read(readout)
         prior, fitted = value_only(prior, symbol.resolves_slope)
@@ -299,19 +308,25 @@ class Tracker:
         fitter, old, lock = self.fitter, track.profile, track.lock
         weight = symbol.is_data * (1 - lock.rejected) * (1 - lock.adrift)
         measured, variance = fit.extrinsic(prediction.prior)
-        draws_per_symbol = tf.cast(tf.minimum(prediction.band.angle / np.pi, 1), weight.dtype)
         profile = old.add(measured[:, 0], variance, fitter.shared(draw_weights(fit.noise)), weight)
-        profile = profile.align(fitter.basis.paths, draws_per_symbol)
-        rotation = tf.matmul(old.axes, profile.axes, transpose_a=True)
         sounded = symbol.has_pilots * tf.floor(symbol.coverage[:, 0])
         motion = motion.where(weight + sounded > 0, track.motion, fitter.num_layers)
         rate = PILOT_NOISE_RATE * sounded * (1 - symbol.is_data) + DATA_NOISE_RATE * weight
         rate = fitter.total(rate)[:, None] / fitter.num_streams
-        return Track(
-            track.belief._replace(mean=rotate(track.belief.mean, double(rotation))),
-            profile,
-            motion._replace(doppler=motion.doppler.turn(rotation)),
-            prediction.band,
-            track.noise + rate * (shown_noise - track.noise),
-            lock,
-        )
+        noise = track.noise + rate * (shown_noise - track.noise)
+        return Track(track.belief, profile, motion, prediction.band, noise, lock)
+
+    def _align(self, track: Track, is_due: tf.Tensor) -> Track:
+        """Turn the profile's axes, and all that lies on them."""
+        draws_per_symbol = tf.cast(tf.minimum(track.band.angle / np.pi, 1), track.noise.dtype)
+
+        def turn(on_axes: tuple[Any, ...]) -> tuple[Any, ...]:
+            old, mean, doppler = on_axes
+            profile = old.align(self.fitter.basis.paths, draws_per_symbol)
+            rotation = profile.rotation_from(old)
+            return profile, rotate(mean, double(rotation)), doppler.turn(rotation)
+
+        belief, motion = track.belief, track.motion
+        profile, mean, doppler = when(is_due, turn, (track.profile, belief.mean, motion.doppler))
+        belief, motion = belief._replace(mean=mean), motion._replace(doppler=doppler)
+        return track._replace(belief=belief, profile=profile, motion=motion)

@@ -1,0 +1,82 @@
+r"""Sionna's LDPC decoder, set up to run inside a receiver's loop.
+
+Its node updates are replaced by ones that give the same sum-product decoding. Sionna's find each
+edge's node from a ragged tensor, which XLA takes seconds to fold, and evaluate their exponentials
+inside gathers, where it does not vectorise them. Here a variable sends :math:`\tanh(L / 2)`.
+"""
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
+
+#: LLRs are clipped here, as in Sionna's decoder.
+SURE = 20.0
+#: A check's message keeps this far from 1, and a variable's from 0, by which the check divides.
+LEAST_DOUBT, LEAST_MESSAGE = 1e-7, 1e-10
+
+
+def make_decoder(encoder: LDPC5GEncoder, precision: str) -> LDPC5GDecoder:
+    """Sionna's decoder. Asked to prune a code with nothing punctured, it would prune all of it."""
+    punctured = encoder.n_ldpc - (encoder.k_ldpc - encoder.k) - encoder.n - 2 * encoder.z
+    return LDPC5GDecoder(encoder, prune_pcm=bool(punctured > 0), precision=precision)
+
+
+class ResumableDecoder:
+    """LLRs are ``[block, coded bit]``, and messages ``[block, edge]``. No gradient passes."""
+
+    def __init__(self, encoder: LDPC5GEncoder, precision: str) -> None:
+        pcm = make_decoder(encoder, precision).pcm
+        self._num_checks, num_variables = pcm.shape
+        self._checks, self._variables = (np.sort(x).astype(np.int32) for x in pcm.nonzero())
+        self._num_information_bits, self.num_edges = encoder.k, len(self._checks)
+        fillers = np.arange(encoder.k, encoder.k_ldpc)
+        #: Each coded bit's variable node: the first two columns are punctured.
+        self._sent = np.delete(np.arange(num_variables), fillers)[2 * encoder.z :][: encoder.n]
+        if encoder.num_bits_per_symbol is not None:
+            self._sent = self._sent[np.asarray(encoder.out_int)]
+        self._sources = np.full(num_variables, encoder.n)
+        self._sources[self._sent] = np.arange(encoder.n)
+        self._known = -SURE * np.isin(np.arange(num_variables), fillers)
+        updates = (self._update_checks, self._update_variables)
+        self._decoder = LDPCBPDecoder(
+            pcm,
+            # Sionna takes functions, but not methods.
+            *(lambda *inputs, update=update: update(*inputs) for update in updates),
+            hard_out=False,
+            llr_max=SURE,
+            return_state=True,
+            precision=precision,
+        )
+
+    def decode(
+        self, llr: tf.Tensor, num_steps: int, messages: tf.Tensor | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """The posterior LLRs of the information bits and of the coded bits, and the messages."""
+        padded = tf.pad(tf.stop_gradient(llr), [(0, 0), (0, 1)])
+        llr = tf.gather(padded, self._sources, axis=1) + self._known
+        if messages is None:
+            messages = tf.gather(tf.tanh(llr / 2), self._variables, axis=1)
+        posterior, state = self._decoder(llr, num_iter=num_steps, msg_v2c=tf.transpose(messages))
+        posterior = tf.stop_gradient(tf.ensure_shape(posterior, llr.shape))
+        return (
+            posterior[:, : self._num_information_bits],
+            tf.gather(posterior, self._sent, axis=1),
+            tf.stop_gradient(tf.ensure_shape(tf.transpose(state), messages.shape)),
+        )
+
+    def _update_checks(self, edges: tf.RaggedTensor, _: tf.Tensor) -> tf.RaggedTensor:
+        incoming = edges.flat_values
+        least = tf.constant(LEAST_MESSAGE, incoming.dtype)
+        incoming = tf.where(abs(incoming) < least, least, incoming)
+        product = tf.math.unsorted_segment_prod(incoming, self._checks, self._num_checks)
+        others = tf.gather(product, self._checks) / incoming
+        others = tf.clip_by_value(others, LEAST_DOUBT - 1, 1 - LEAST_DOUBT)
+        return edges.with_flat_values(tf.math.log((1 + others) / (1 - others)))
+
+    def _update_variables(
+        self, edges: tf.RaggedTensor, llr: tf.Tensor, limit: tf.Tensor
+    ) -> tuple[tf.RaggedTensor, tf.Tensor]:
+        incoming = edges.flat_values
+        total = llr + tf.math.unsorted_segment_sum(incoming, self._variables, len(self._sources))
+        outgoing = tf.tanh((tf.gather(total, self._variables) - incoming) / 2)
+        return edges.with_flat_values(outgoing), tf.clip_by_value(total, -limit, limit)
