@@ -23,7 +23,7 @@ FLOOR_DB = 10
 SIONNAS_SPEED_KMH = 200
 
 
-def _link(
+def link_settings(
     speed_kmh: float, dmrs_symbols: int, offsets: Any = 0.0, **changes: Any
 ) -> tuple[Cell, Fading, Any]:
     cell = Cell(14, dmrs_additional_position=dmrs_symbols - 1)
@@ -36,35 +36,41 @@ SHORT: dict[str, Any] = {"subcarrier_spacing": 30e3, "delay_spread": 100e-9}
 TWO_USERS: dict[str, Any] = {"num_users": 2, "num_rx_ant": 4}
 #: Each link, and an SNR near the ideal link's.
 USUAL = {
-    "500 km/h, 4 DMRS": (_link(500, 4), 6),
-    "360 km/h, 2 DMRS": (_link(360, 2), 6),
-    "120 km/h, 2 DMRS, MCS 3": (_link(120, 2, mcs=3), -3),
-    "500 km/h, data between 2 DMRS": (_link(500, 2, mcs=20, dmrs_cdm_groups=1, **SHORT), 12),
-    "250 km/h, 2 DMRS, 4 blocks": (_link(250, 2, resource_blocks=4), 7),
-    "two users, 500 km/h, 4 DMRS": (_link(500, 4, **TWO_USERS), 4),
+    "500 km/h, 4 DMRS": (link_settings(500, 4), 6),
+    "360 km/h, 2 DMRS": (link_settings(360, 2), 6),
+    "120 km/h, 2 DMRS, MCS 3": (link_settings(120, 2, mcs=3), -3),
+    "500 km/h, data between 2 DMRS": (
+        link_settings(500, 2, mcs=20, dmrs_cdm_groups=1, **SHORT),
+        12,
+    ),
+    "250 km/h, 2 DMRS, 4 blocks": (link_settings(250, 2, resource_blocks=4), 7),
+    "two users, 500 km/h, 4 DMRS": (link_settings(500, 4, **TWO_USERS), 4),
     "two slow users": (
-        _link(200, 2, channel="TDL-B", carrier_frequency=2.14e9, **TWO_USERS, **SHORT),
+        link_settings(200, 2, channel="TDL-B", carrier_frequency=2.14e9, **TWO_USERS, **SHORT),
         5,
     ),
-    "four streams, 360 km/h": (_link(360, 4, num_users=2, num_layers=2, num_rx_ant=8), 1),
+    "four streams, 360 km/h": (link_settings(360, 4, num_users=2, num_layers=2, num_rx_ant=8), 1),
 }
 OFFSETS = {
-    "line of sight": (_link(30, 3, 3334, channel="TDL-D", **SHORT), 5),
-    "120 km/h, 2 DMRS, 0.3 subcarriers": (_link(120, 2, -4500), 6),
-    "passing trains": (_link(120, 3, (1740, -1740), **TWO_USERS), 4),
+    "line of sight": (link_settings(30, 3, 3334, channel="TDL-D", **SHORT), 5),
+    "120 km/h, 2 DMRS, 0.3 subcarriers": (link_settings(120, 2, -4500), 6),
+    "passing trains": (link_settings(120, 3, (1740, -1740), **TWO_USERS), 4),
 }
 NARROW: dict[str, Any] = {"resource_blocks": 12}
 OTHERS = {
-    "0 km/h, 1 DMRS, TDL-A, 30 ns": (_link(0, 1, channel="TDL-A", delay_spread=30e-9, **NARROW), 8),
-    "250 km/h, 1 DMRS": (_link(250, 1, **NARROW), 7),
-    "500 km/h, 2 DMRS, TDL-E": (_link(500, 2, channel="TDL-E", **NARROW), 5),
+    "0 km/h, 1 DMRS, TDL-A, 30 ns": (
+        link_settings(0, 1, channel="TDL-A", delay_spread=30e-9, **NARROW),
+        8,
+    ),
+    "250 km/h, 1 DMRS": (link_settings(250, 1, **NARROW), 7),
+    "500 km/h, 2 DMRS, TDL-E": (link_settings(500, 2, channel="TDL-E", **NARROW), 5),
     "360 km/h, 3 DMRS of type 2, 256-QAM": (
-        _link(360, 3, mcs=21, mcs_table=2, dmrs_type=2, **SHORT, **NARROW),
+        link_settings(360, 3, mcs=21, mcs_table=2, dmrs_type=2, **SHORT, **NARROW),
         20,
     ),
-    "360 km/h, 3 DMRS, CDL-B": (_link(360, 3, channel="CDL-B", **NARROW), 8),
-    "500 km/h, 3 DMRS, MCS 3": (_link(500, 3, mcs=3, **NARROW), -3),
-    "1000 km/h, 4 DMRS": (_link(1000, 4, **NARROW), 6),
+    "360 km/h, 3 DMRS, CDL-B": (link_settings(360, 3, channel="CDL-B", **NARROW), 8),
+    "500 km/h, 3 DMRS, MCS 3": (link_settings(500, 3, mcs=3, **NARROW), -3),
+    "1000 km/h, 4 DMRS": (link_settings(1000, 4, **NARROW), 6),
 }
 
 

@@ -1,5 +1,6 @@
 """The speed and memory figures in docs/speed.md. Run nothing else meanwhile."""
 
+import functools
 import os
 import platform
 from argparse import Namespace
@@ -10,24 +11,24 @@ import numpy as np
 import sionna.phy
 import tensorflow as tf
 from matplotlib.figure import Figure
+from sionna.phy import nr
 from sionna.phy.channel import TimeChannel
 from sionna.phy.utils import complex_normal
 
 import ddlayers
 from ddlayers import Link, SRSResourceGrid
+from ddlayers.sim.pusch_link import PUSCHLink
 
-from .accuracy import wide_link
 from .counting import batches
+from .pusch import TWO_USERS
 from .report import header, row, run
-from .timing import MODES, device, fastest, fft_time, once, peak_memory, process_memory, warm
+from .size import DETECTORS, detector, memory, pusch_link, pusch_scaling, scaling
+from .timing import MODES, device, fastest, in_turns, loop_passes, once, peak_memory, warm
 
-DETECTORS = (ddlayers.SequentialDetector, ddlayers.TrackingDetector)
 BATCH, SNR_DB = 32, 20
-
-
-def _detector(layer: Any, link: Link, **options: Any) -> Callable[..., Any]:
-    detector = layer(link.rg, link.l_min, link.l_max, link.max_doppler, 2, **options)
-    return lambda y, no: detector(y, no)
+DENSE_BATCH, SLOTS = 2, 16
+#: Each link, with the SNR for about 10% BLER, and one at which nearly all blocks pass.
+PUSCH_CASES = (({}, (6.5, 10)), (TWO_USERS, (2.8, 7)))
 
 
 def _dense_solve(h: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
@@ -35,33 +36,77 @@ def _dense_solve(h: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
     return tf.linalg.cholesky_solve(tf.linalg.cholesky(gram), tf.matmul(h, y, adjoint_a=True))
 
 
-def _dense_time() -> float:
-    seconds, mode = fastest(_dense_solve, *(complex_normal([2, 1024, n]) for n in (1024, 1)))
-    print(f"\nOne dense 1024 x 1024 MMSE solve: {seconds / 2 * 1e3:.1f} ms ({mode})")
-    return seconds / 2
+def _dense_call() -> Callable[[], tf.Tensor]:
+    """In its fastest mode."""
+    system = [complex_normal([DENSE_BATCH, 1024, n]) for n in (1024, 1)]
+    seconds, mode = fastest(_dense_solve, *system)
+    print(f"\nOne dense 1024 x 1024 MMSE solve: {seconds / DENSE_BATCH * 1e3:.1f} ms ({mode})")
+    return functools.partial(MODES[mode](_dense_solve), *system)
+
+
+def _sionnas_default(link: PUSCHLink, mode: str) -> Callable[..., tf.Tensor]:
+    # Sionna's CRC blocks cannot be shared between two graphs.
+    return MODES[mode](nr.PUSCHReceiver(link.cell.transmitter()))
+
+
+def pusch(options: Namespace) -> None:
+    """PUSCHReceiver and Sionna's default, for 16 slots of 52 resource blocks"""
+    columns = ("ours, s", "Sionna's, s", "its mode", "ratio", "first call, s", "ratio under XLA")
+    header("users", "SNR, dB", "our BLER", *columns)
+    for changes, snrs_db in PUSCH_CASES:
+        sionna.phy.config.seed, link = options.seed, pusch_link(**changes)
+        ours = ddlayers.PUSCHReceiver(link.cell.transmitter(), l_min=link.l_min)
+        theirs, slots = {m: _sionnas_default(link, m) for m in MODES}, link.transmit(SLOTS, SNR_DB)
+        first, their_first = (once(f, slots.y, slots.no) for f in (ours, theirs["XLA"]))
+        mode = min(MODES, key=lambda mode: warm(theirs[mode], slots.y, slots.no, repeats=2))
+        for snr_db in snrs_db:
+            sionna.phy.config.seed = options.seed
+            drawn = [link.transmit(SLOTS, snr_db) for _ in range(-(-options.frames // SLOTS))]
+            calls = [functools.partial(f, s.y, s.no) for s in drawn for f in (ours, theirs[mode])]
+            own, other = np.reshape(in_turns(calls, 3), [-1, 2]).mean(0)
+            bler = np.mean([np.any(ours(s.y, s.no) != s.bits, -1) for s in drawn])
+            warm_cells = (f"{own:.2f}", f"{other:.2f}", mode, f"{own / other:.2f}")
+            first_cells = (f"{first:.0f}", f"{first / their_first:.2f}")
+            row(link.cell.num_users, snr_db, f"{bler:.2f}", *warm_cells, *first_cells)
 
 
 def detectors(_: Namespace) -> None:
     """Detectors under XLA, for each data symbol"""
     link = Link("ls_lmmse")
     frames = link.transmit(BATCH, SNR_DB)
-    symbols = BATCH * frames.bits.shape[1]
-    dense = _dense_time()
+    symbols, dense_call = BATCH * frames.bits.shape[1], _dense_call()
     one_tap, mode = fastest(link.llr, frames)
     print(f"Sionna's LS + LMMSE: {one_tap / symbols * 1e3:.3f} ms ({mode})")
-    columns = ("times faster than dense", "over Sionna's", "over its FFTs", "eager over XLA")
-    header("detector", "ms", *columns, "first call, s")
+    columns = ("times faster than dense", "over Sionna's", "eager over XLA", "first call, s")
+    header("detector", "ms", *columns)
     for layer in DETECTORS:
-        eager, inputs = _detector(layer, link), (frames.y, frames.no)
-        compiled = MODES["XLA"](eager)
-        first, seconds = once(compiled, *inputs), warm(compiled, *inputs, repeats=15)
-        ratios = (
-            seconds / one_tap,
-            seconds / fft_time(eager, *inputs),
-            warm(eager, *inputs) / seconds,
-        )
-        speed = (f"{seconds / symbols * 1e3:.3f}", f"{dense * symbols / seconds:.0f}")
-        row(layer.__name__, *speed, *(f"{r:.1f}" for r in ratios), f"{first:.0f}")
+        eager, inputs = detector(layer, link), (frames.y, frames.no)
+        calls = [functools.partial(f, *inputs) for f in (MODES["XLA"](eager), eager)]
+        first = once(calls[0])
+        seconds, eagerly, dense = in_turns([*calls, dense_call], 10)
+        gain = dense / DENSE_BATCH * symbols / seconds
+        speed = (f"{seconds / symbols * 1e3:.3f}", f"{gain:.0f}")
+        ratios = (f"{ratio:.1f}" for ratio in (seconds / one_tap, eagerly / seconds))
+        row(layer.__name__, *speed, *ratios, f"{first:.0f}")
+
+
+def steps(_: Namespace) -> None:
+    """Passes through loops for each slot, which no device can run side by side"""
+    header("receiver", "passes")
+    link = pusch_link(resource_blocks=4)
+    ours = ddlayers.PUSCHReceiver(link.cell.transmitter(), l_min=link.l_min)
+    for name, receiver, snr_db in (
+        ("Sionna's default", _sionnas_default(link, "eager"), 30),
+        ("PUSCHReceiver, the first CRC holds", ours, 30),
+        ("PUSCHReceiver, no CRC holds", ours, -10),
+    ):
+        slots = link.transmit(1, snr_db)
+        row(name, loop_passes(receiver, slots.y, slots.no))
+    paper = Link("fd")
+    frames = paper.transmit(1, SNR_DB)
+    for layer in DETECTORS:
+        passes = loop_passes(detector(layer, paper), frames.y, frames.no)
+        row(layer.__name__, round(passes / paper.rg.num_slots))
 
 
 def channel(_: Namespace) -> None:
@@ -83,51 +128,9 @@ def channel(_: Namespace) -> None:
     print(f"\n{seconds / own_seconds:.0f} times faster, in 1/{size / own_size:.0f} of the memory")
 
 
-def _paper_link() -> None:
-    link = Link("tracking")
-    frames = link.transmit(64, SNR_DB)
-    for receiver in ("sequential", "tracking"):
-        link.receive(frames, receiver)
-
-
-def _wide_link() -> None:
-    wide_link()(4, 5.0)
-
-
-def memory(_: Namespace) -> None:
-    """Peak memory of a whole process"""
-    header("link", "GB")
-    row("paper's frame, batch 64, both detectors", f"{process_memory(_paper_link) / 1e9:.1f}")
-    row("273 resource blocks, four antennas, batch 4", f"{process_memory(_wide_link) / 1e9:.1f}")
-
-
-def scaling(_: Namespace) -> None:
-    """Growth from the paper's frame at batch 8"""
-    wide = SRSResourceGrid(fft_size=4096, cyclic_prefix_length=159)
-    cases: dict[str, tuple[int, dict[str, Any]]] = {
-        "usual": (8, {}),
-        "batch x 10": (80, {}),
-        "antennas x 10": (8, {"num_rx_ant": 10}),
-        "slots x 10": (8, {"rg": SRSResourceGrid(num_slots=40)}),
-        "FFT x 4, same taps": (8, {"rg": wide, "delay_spread": 75e-9}),
-        "FFT x 4, taps x 4": (8, {"rg": wide}),
-    }
-    header("detector", "size", "time", "memory", "compile, s")
-    for layer in DETECTORS:
-        costs = []
-        for name, (batch, settings) in cases.items():
-            link = Link("fd", **settings)
-            frames = link.transmit(batch, SNR_DB)
-            compiled, inputs = MODES["XLA"](_detector(layer, link)), (frames.y, frames.no)
-            first, seconds = once(compiled, *inputs), warm(compiled, *inputs, repeats=3)
-            costs.append(np.array([seconds, peak_memory(compiled, *inputs)]))
-            growth = (f"x {ratio:.1f}" for ratio in costs[-1] / costs[0])
-            row(layer.__name__, name, *growth, f"{first - seconds:.0f}")
-
-
 def iterations(options: Namespace) -> None:
     """The tracker's BER against its cost"""
-    dense = _dense_time()
+    dense = warm(_dense_call()) / DENSE_BATCH
     link = Link("perfect_csi")
     cases = {snr: list(batches(link, snr, options, BATCH)) for snr in (10, 20, 30)}
 
@@ -138,7 +141,7 @@ def iterations(options: Namespace) -> None:
     header("num_iterations", "times faster than dense", *(f"BER ratio, {s} dB" for s in cases))
     counts, costs, ratios = (1, 2, 3, 4, 6, 8), [], []
     for count in counts:
-        detect = MODES["XLA"](_detector(ddlayers.TrackingDetector, link, num_iterations=count))
+        detect = MODES["XLA"](detector(ddlayers.TrackingDetector, link, num_iterations=count))
         frames = cases[SNR_DB][0]
         costs.append(warm(detect, frames.y, frames.no) / (BATCH * frames.bits.shape[1] * dense))
         counted = [errors(lambda f, detect=detect: detect(f.y, f.no), snr) for snr in cases]
@@ -165,4 +168,5 @@ def main() -> None:
     cpu = f"{platform.processor() or platform.machine()}, {os.cpu_count()} cores"
     print(f"Device {device()} ({name or cpu}); TensorFlow {tf.__version__}; single precision")
     sionna.phy.config.seed = 0
-    run(__doc__, [detectors, channel, memory, scaling, iterations], frames=64)
+    sections = [detectors, pusch, iterations, steps, channel]
+    run(__doc__, [*sections, memory, scaling, pusch_scaling], frames=64)

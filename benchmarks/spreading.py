@@ -1,5 +1,6 @@
 """DFT-s-OFDM and OTFS: the tables of docs/spreading.md."""
 
+import functools
 from argparse import Namespace
 
 from ddlayers import Link
@@ -7,7 +8,7 @@ from ddlayers import Link
 from .counting import block_error_rates
 from .pusch import USUAL, gaps
 from .report import header, row, run
-from .timing import once
+from .timing import in_turns
 
 SPREADINGS = (None, "dft", "dd")
 
@@ -35,11 +36,8 @@ def speed(_: Namespace) -> None:
     """The tracker's time over that without spreading, at batch 32. Run nothing else meanwhile"""
     header("spreading", "ratio")
     links = [Link("tracking", 500, spreading=spreading) for spreading in SPREADINGS]
-    calls = [(link.llr, link.transmit(32, 20)) for link in links]
-    # In turns, so that a change in the machine's load meets all alike.
-    plain, *others = map(
-        min, zip(*[[once(*call) for call in calls] for _ in range(8)], strict=True)
-    )
+    calls = [functools.partial(link.llr, link.transmit(32, 20)) for link in links]
+    plain, *others = in_turns(calls, 7)
     for spreading, seconds in zip(SPREADINGS[1:], others, strict=True):
         row(spreading, f"{seconds / plain:.2f}")
 

@@ -1,12 +1,12 @@
-"""Warm timings, peak memory, and the FFTs that a function runs."""
+"""Warm timings, peak memory, and the steps that a function takes."""
 
 import multiprocessing
 import time
-from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import tensorflow as tf
 
@@ -29,6 +29,12 @@ def warm(function: Callable[..., Any], *inputs: Any, repeats: int = 5) -> float:
     """The least time of the calls after the first: other load only ever adds."""
     once(function, *inputs)
     return min(once(function, *inputs) for _ in range(repeats))
+
+
+def in_turns(calls: list[Callable[[], Any]], repeats: int = 5) -> list[float]:
+    """The warm time of each call. They take turns, so that a change in load meets all alike."""
+    times = [[once(call) for call in calls] for _ in range(1 + repeats)]
+    return [min(own[1:]) for own in zip(*times, strict=True)]
 
 
 def fastest(function: Callable[..., Any], *inputs: Any) -> tuple[float, str]:
@@ -62,29 +68,22 @@ def process_memory(function: Callable[[], Any]) -> float:
         return pool.submit(_resident_after, function).result()
 
 
-def _count_ffts(graph: Any, repeats: int, counts: Counter[tuple[int, int]]) -> None:
-    for op in graph.get_operations():
-        if op.type in ("FFT", "IFFT"):
-            shape = op.inputs[0].shape
-            counts[shape[:-1].num_elements(), shape[-1]] += repeats
-        elif op.type in ("While", "StatelessWhile"):
-            body = graph._get_function(op.get_attr("body").name).graph
-            _count_ffts(body, repeats * int(tf.get_static_value(op.inputs[1])), counts)
+def loop_passes(function: Callable[..., Any], *inputs: Any) -> int:
+    """The passes through all loops, inner and outer, that a call makes one after the other."""
+    passes, while_loop = 0, tf.while_loop
 
+    def counting(cond: Any, body: Any, *args: Any, **kwargs: Any) -> Any:
+        def counted(*state: Any) -> Any:
+            nonlocal passes
+            passes += 1
+            return body(*state)
 
-def fft_time(function: Callable[..., Any], *inputs: Any) -> float:
-    """The seconds that the FFTs of a call take when nothing else runs."""
-    counts: Counter[tuple[int, int]] = Counter()
-    _count_ffts(tf.function(function).get_concrete_function(*inputs).graph, 1, counts)
-    total = 0.0
-    for shape, count in counts.items():
-        pairs = min(count, 50)
+        return while_loop(cond, counted, *args, **kwargs)
 
-        def back_and_forth(x: tf.Tensor, pairs: int = pairs) -> tf.Tensor:
-            for _ in tf.range(pairs):
-                x = tf.signal.ifft(tf.signal.fft(x))
-            return x
-
-        seconds = warm(MODES["XLA"](back_and_forth), tf.ones(shape, tf.complex64), repeats=40)
-        total += count * seconds / (2 * pairs)
-    return total
+    tf.config.run_functions_eagerly(True)
+    try:
+        with mock.patch.object(tf, "while_loop", counting):
+            function(*inputs)
+    finally:
+        tf.config.run_functions_eagerly(False)
+    return passes

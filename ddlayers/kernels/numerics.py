@@ -1,5 +1,6 @@
 """Small helpers for elements and axes."""
 
+import functools
 from typing import TypeVar
 
 import tensorflow as tf
@@ -8,6 +9,8 @@ Nest = TypeVar("Nest")
 
 #: The least noise power, relative to the signal's, that any solver works with.
 NOISE_FLOOR = 1e-9
+#: The longest axis over which a reduction is written out.
+SHORT = 8
 
 
 def abs2(x: tf.Tensor) -> tf.Tensor:
@@ -78,7 +81,14 @@ def double(x: tf.Tensor) -> tf.Tensor:
 
 def short_sum(x: tf.Tensor, axis: int) -> tf.Tensor:
     """``reduce_sum``, written out over a short axis so that XLA fuses it with its neighbours."""
-    return sum(tf.unstack(x, axis=axis)) if x.shape[axis] <= 8 else tf.reduce_sum(x, axis)
+    return sum(tf.unstack(x, axis=axis)) if x.shape[axis] <= SHORT else tf.reduce_sum(x, axis)
+
+
+def short_max(x: tf.Tensor, axis: int) -> tf.Tensor:
+    """``reduce_max``, likewise."""
+    if x.shape[axis] > SHORT:
+        return tf.reduce_max(x, axis)
+    return functools.reduce(tf.maximum, tf.unstack(x, axis=axis))
 
 
 def inner(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:

@@ -8,6 +8,8 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.mapping import qam
 
+from .numerics import short_max, short_sum
+
 
 class SquareQAM:
     """Sionna's unit-power QAM with ``num_bits`` bits a symbol."""
@@ -78,10 +80,10 @@ class SquareQAM:
 
     def _moments(self, logits: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         levels = self._column(logits, logits.shape.rank - 1)
-        weights = tf.exp(logits - tf.stop_gradient(tf.reduce_max(logits, 0)))
-        total = tf.reduce_sum(weights, 0)
-        mean = tf.reduce_sum(weights * levels, 0) / total
-        return self._join(mean, tf.reduce_sum(weights * (levels - mean) ** 2, 0) / total)
+        weights = tf.exp(logits - tf.stop_gradient(short_max(logits, 0)))
+        total = short_sum(weights, 0)
+        mean = short_sum(weights * levels, 0) / total
+        return self._join(mean, short_sum(weights * (levels - mean) ** 2, 0) / total)
 
     @staticmethod
     def _join(mean: tf.Tensor, variance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

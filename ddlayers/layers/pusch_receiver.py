@@ -23,8 +23,9 @@ from ..kernels.tracking.smoother import Smoother, Walk
 from ..kernels.unfinished import repeat_unfinished
 from ..nr.waveform import Waveform, require_samples
 
-#: The tracker's ``num_iterations``, on its walk outward from the DMRS.
-TRACKER_ITERATIONS = 4
+#: The tracker's ``num_iterations``, on its walk outward from the DMRS. Twice as many gain about
+#: 0.1 dB at 1000 km/h, and nothing up to 500.
+TRACKER_ITERATIONS = 2
 #: Steps of belief propagation after that walk, and in each round: with one, Sionna's 20 in all.
 DECODER_STEPS = 10
 #: A CPU takes the slots that still fail in so many parts of the batch. A GPU would gain no time.

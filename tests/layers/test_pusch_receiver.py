@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from layer_examples import graph, inputs, pusch_slots, pusch_transmitter
+from layer_examples import graph, inputs, make, pusch_slots, pusch_transmitter
 from pusch_configs import random_configs
 from sionna.phy import nr
 from sionna.phy.channel import OFDMChannel, RayleighBlockFading
 from sionna.phy.mapping import BinarySource
 from sionna.phy.ofdm import OFDMDemodulator
 from sionna.phy.utils import sim_ber
-from support import assert_close, complex_normal, in_graph, slow_if
+from support import assert_close, complex_normal, for_any_batch, in_graph, slow_if
 
 import ddlayers as dd
 from ddlayers.edge.frame import Frame
@@ -101,6 +101,19 @@ def test_its_llrs_suit_sionnas_decoder():
     config = pusch_transmitter()._pusch_configs
     decoder = nr.TBDecoder(nr.PUSCHTransmitter(config)._tb_encoder)
     assert np.array_equal(decoder(details["llr"])[0], bits)
+
+
+def test_slots_that_stop_early_give_the_bits_of_those_that_take_every_round():
+    y, no = (np.concatenate([x] * 4) for x in inputs("PUSCHReceiver"))
+    no = np.geomspace(0.3, 6, len(no), dtype=np.float32)
+    y = y + np.sqrt(no)[:, None, None, None, None] * complex_normal(
+        np.random.default_rng(1), *y.shape
+    )
+    given = (y.astype(np.complex64), no)
+    bits, passed = for_any_batch(make("PUSCHReceiver", return_details=False), given)(*given)
+    expected, expected_to_pass, _ = graph("PUSCHReceiver")(*given)
+    assert np.array_equal(passed, expected_to_pass) and 0 < passed.mean() < 1
+    assert np.array_equal(bits[passed], expected[passed])
 
 
 @pytest.mark.parametrize("level", [0, 1])

@@ -73,7 +73,7 @@ def test_profile_finds_the_eigenvalues_of_paths_between_samples():
     for _ in range(40):
         profile = profile.align(half_sample_paths(12), one)
     axes = profile.axes[0].numpy()
-    np.testing.assert_allclose(axes.T @ axes, np.eye(12), atol=2e-4)
+    np.testing.assert_allclose(axes @ axes.T, np.eye(12), atol=2e-4)
     expected = np.linalg.eigvalsh(covariance)
     np.testing.assert_allclose(np.sort(profile.power[0]), expected, rtol=0.02, atol=1e-4)
 
