@@ -212,7 +212,7 @@ class FrameTracking:
         row, error = fitter.shared(spectra[:, 0, 0]), fitter.shared(track.noise)
         terms = tf.stack([track.motion.doppler.last.value] * fitter.num_terms, 1)
         shapes = {"symbols": row, "precision": tf.math.real(row), "terms": terms, "error": error}
-        shapes |= {"noise": track.noise, "unexpected": double(error)}
+        shapes |= {"noise": track.noise, "residual_noise": track.noise, "unexpected": double(error)}
         shapes |= {"inner_offset": double(flag), "band": DopplerBand(*[double(flag)] * 4)}
         shapes["measurement"] = Measurement(terms, double(error), flag, flag[:, None])
         return scan_symbols(step, track, len(visits[0]), {n: shapes.get(n, flag) for n in kept})

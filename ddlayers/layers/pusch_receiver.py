@@ -191,7 +191,7 @@ class PUSCHReceiver(Layer):
             self._qam,
             TRACKER_ITERATIONS,
             None,
-            FOR_DETAILS if self.return_details else (),
+            (*FOR_DETAILS, "residual_noise") if self.return_details else (),
             window_lag,
             pusch.spreading,
             pusch.target_coderate,
@@ -263,7 +263,9 @@ class PUSCHReceiver(Layer):
         return self._qam.llr(results["symbols"], results["precision"])
 
     def _estimates(self, results: Results, level: tf.Tensor, y: tf.Tensor) -> Results:
-        found = self._tracking.estimates(results, level, y)
+        # The tracker's own estimate takes its doubtful decisions' errors for noise.
+        noise = tf.reduce_mean(results["residual_noise"], 1, keepdims=True)
+        found = self._tracking.estimates(results | {"noise": noise}, level, y)
         found["h"], found["err_var"] = self._tracking.mean_responses(results, level, y)
         # An offset shrinks the mean response, but takes no power.
         centred = results | {"inner_offset": tf.zeros_like(results["inner_offset"])}

@@ -36,7 +36,7 @@ NUM_ROUNDS = 2
 ROUNDS_WITH_PRIORS = 2
 #: The tracker's results that the smoother reads.
 NEEDED = ("measurement", "rejected", "unexpected", "band", "inner_offset", "noise")
-_RENEWED = ("symbols", "precision", "terms", "error", "measurement")
+_RENEWED = ("symbols", "precision", "terms", "error", "residual_noise", "measurement")
 #: Symbols after which an offset's estimate has settled. From there it follows the offset closely.
 SETTLED = 27
 

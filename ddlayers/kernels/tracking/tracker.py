@@ -167,6 +167,7 @@ class Tracker:
             **detector.estimates(detection, symbol, noise)._asdict(),
             "terms": rotate(tf.cast(fit.coefficients(prior), axes.dtype), axes, back=True),
             "error": fit.error,
+            "residual_noise": self.fitter.residual_noise(detection.fit, detection.sent),
             "measurement": Measurement.of(fit, prior, axes, information, *known),
         }
 
