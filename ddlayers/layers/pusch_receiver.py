@@ -64,7 +64,7 @@ class PUSCHReceiver(Layer):
     It tracks each layer's channel outward from the DMRS, as :class:`TrackingDetector` does. Then
     two steps take turns: every symbol's channel and data are estimated anew from the whole slot,
     and the LDPC decoder goes on. Its soft output is the prior of the next round, and a code block
-    that passes its CRC serves as pilots.
+    that passes its CRC serves as pilots. A slot is finished once all of its blocks pass.
 
     Parameters
     ----------
@@ -91,9 +91,9 @@ class PUSCHReceiver(Layer):
         In Hz, of the fastest user, around their frequency offset. ``None`` estimates it for each
         layer and slot.
     num_iterations
-        Rounds of estimation and decoding. Time grows with it.
+        The most rounds of estimation and decoding for a slot.
     return_details
-        Also return a dictionary of intermediate results.
+        Also return a dictionary of intermediate results. Every slot then takes all rounds.
     precision
         ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
 
@@ -113,7 +113,7 @@ class PUSCHReceiver(Layer):
         True where the CRC holds.
     details : dict, with ``return_details``
         - ``llr``: ``[batch, num_tx, num_coded_bits]``, the decoder's last input, in the order of
-          Sionna's ``TBDecoder``. With more than one round, the code has helped to make them.
+          Sionna's ``TBDecoder``. The code has helped to make them.
         - ``h`` and ``err_var``: ``[batch, num_rx, num_rx_ant, num_tx, num_layers,
           num_ofdm_symbols, num_subcarriers]``, each symbol's mean response, precoding included.
         - ``user_snr_db``: ``[batch, num_tx]``, the power of all of a user's layers in this slot
@@ -121,7 +121,8 @@ class PUSCHReceiver(Layer):
         - ``user_max_doppler`` and ``user_max_doppler_std``: ``[batch, num_tx]``, in Hz.
         - ``user_frequency_offset`` and ``user_frequency_offset_std``: likewise; the centre of each
           user's spectrum, from their oscillator and their motion together.
-        - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated.
+        - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated. It includes what the channel's model
+          leaves out, so it and the SNR level off far above the SNR that the MCS needs.
     """
 
     _compile_eager_calls = True
