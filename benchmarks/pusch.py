@@ -10,6 +10,7 @@ import numpy as np
 import sionna.phy
 from sionna.phy import SPEED_OF_LIGHT
 
+from ddlayers import PUSCHReceiver
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
@@ -72,6 +73,7 @@ OTHERS = {
     "500 km/h, 3 DMRS, MCS 3": (link_settings(500, 3, mcs=3, **NARROW), -3),
     "1000 km/h, 4 DMRS": (link_settings(1000, 4, **NARROW), 6),
 }
+HARDEST = ("500 km/h, 2 DMRS, TDL-E", "1000 km/h, 4 DMRS", "500 km/h, 3 DMRS, MCS 3")
 
 
 def block_error_rate(link: PUSCHLink, name: str, snr_db: float, options: Namespace) -> float:
@@ -100,13 +102,13 @@ def needed_snr(
     return math.copysign(math.inf, step)
 
 
-def gaps(links: dict[str, Any], options: Namespace) -> None:
+def gaps(links: dict[str, Any], options: Namespace, kind: type[PUSCHLink] = PUSCHLink) -> None:
     """A row for each link."""
     floor, peer = f"BLER {FLOOR_DB} dB higher, twice the slots", "BLER of Sionna's best at our 10%"
     header("link", "ideal link, dB", "PUSCHReceiver, dB above it", floor, peer)
     more = Namespace(frames=2 * options.frames, seed=options.seed)
     for name, (settings, start) in links.items():
-        link = PUSCHLink("pusch", *settings)
+        link = kind("pusch", *settings)
         ideal = needed_snr(link, "ideal", start, 0.75, options)
         ours = needed_snr(link, "pusch", ideal, 1, options)
         rates = [f"{block_error_rate(link, 'pusch', ours + FLOOR_DB, more):.3f}", ""]
@@ -123,6 +125,19 @@ def usual(options: Namespace) -> None:
 def others(options: Namespace) -> None:
     """The same on other profiles, patterns and speeds"""
     gaps(OTHERS, options)
+
+
+class _Thorough(PUSCHLink):
+    def _make_receiver(self, name: str) -> Any:
+        if name != "pusch":
+            return super()._make_receiver(name)
+        receiver = PUSCHReceiver(self.cell.transmitter(), l_min=self.l_min, num_iterations=8)
+        return lambda slots: receiver(slots.y, slots.no)
+
+
+def thorough(options: Namespace) -> None:
+    """The hardest of those, with num_iterations=8"""
+    gaps({name: OTHERS[name] for name in HARDEST}, options, _Thorough)
 
 
 def offsets(options: Namespace) -> None:
@@ -152,4 +167,4 @@ def standard(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [usual, others, offsets, standard], frames=128)
+    run(__doc__, [usual, others, thorough, offsets, standard], frames=128)

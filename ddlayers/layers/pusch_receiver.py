@@ -23,9 +23,9 @@ from ..kernels.tracking.smoother import Smoother, Walk
 from ..kernels.unfinished import repeat_unfinished
 from ..nr.waveform import Waveform, require_samples
 
-#: The tracker's ``num_iterations``, on its walk outward from the DMRS. Twice as many gain about
-#: 0.1 dB at 1000 km/h, and nothing up to 500.
-TRACKER_ITERATIONS = 2
+#: Each symbol's detection takes half of ``num_iterations``, but at least so many: the decoder's
+#: priors do the rest.
+LEAST_INNER_ITERATIONS = 2
 #: Steps of belief propagation after that walk, and in each round: with one, Sionna's 20 in all.
 DECODER_STEPS = 10
 #: A CPU takes the slots that still fail in so many parts of the batch. A GPU would gain no time.
@@ -91,7 +91,7 @@ class PUSCHReceiver(Layer):
         In Hz, of the fastest user, around their frequency offset. ``None`` estimates it for each
         layer and slot.
     num_iterations
-        The most rounds of estimation and decoding for a slot.
+        The most rounds of estimation and decoding for a slot. From 6 on, each is more thorough too.
     return_details
         Also return a dictionary of intermediate results. Every slot then takes all rounds.
     precision
@@ -184,13 +184,14 @@ class PUSCHReceiver(Layer):
             max_doppler = arguments.tracked_doppler(max_doppler, frame.subcarrier_spacing)
         self.max_doppler = max_doppler
         self.num_iterations = arguments.iterations("num_iterations", num_iterations)
+        self._inner_iterations = max(self.num_iterations // 2, LEAST_INNER_ITERATIONS)
         self._qam = SquareQAM(pusch.num_bits_per_symbol)
         self._tracking = FrameTracking(
             frame,
             lags,
             max_doppler,
             self._qam,
-            TRACKER_ITERATIONS,
+            self._inner_iterations,
             None,
             (*FOR_DETAILS, "residual_noise") if self.return_details else (),
             window_lag,
@@ -245,6 +246,7 @@ class PUSCHReceiver(Layer):
 
     def _iterate(self, smoother: Smoother, results: Results) -> Round:
         decoder, count = self._decoder, self.num_iterations
+        smoother = smoother._replace(num_symbol_rounds=self._inner_iterations)
 
         def improve(walk: Walk, last: Round) -> Round:
             results = smoother._replace(walk=walk).renew(last[0], decoder.priors(last[1]))

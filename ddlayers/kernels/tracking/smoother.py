@@ -31,9 +31,6 @@ from .tracker import Tracker
 
 #: Rounds of filtering and detection. Each takes about as long as the tracker.
 NUM_ROUNDS = 2
-#: Rounds of detection for each symbol, where a decoder's priors follow and do the rest. A third
-#: gains about 0.1 dB at 1000 km/h, and nothing up to 500.
-ROUNDS_WITH_PRIORS = 2
 #: The tracker's results that the smoother reads.
 NEEDED = ("measurement", "rejected", "unexpected", "band", "inner_offset", "noise")
 _RENEWED = ("symbols", "precision", "terms", "error", "residual_noise", "measurement")
@@ -94,6 +91,8 @@ class Smoother(NamedTuple):
     elapsed: np.ndarray
     #: From a symbol's index and its spectrum.
     symbol: Callable[[tf.Tensor, tf.Tensor], Symbol]
+    #: Of each symbol's detection. ``None`` is as many as in the walk.
+    num_symbol_rounds: int | None = None
 
     @property
     def num_symbols(self) -> int:
@@ -146,8 +145,7 @@ class Smoother(NamedTuple):
         """Going forward, so that each prior has the newest measurements of the earlier symbols."""
         walk = self.walk
         tracker, settings, axes = self.tracker, self.tracker.detector, walk.axes
-        if priors is not None:
-            settings = settings._replace(num_rounds=ROUNDS_WITH_PRIORS)
+        settings = settings._replace(num_rounds=self.num_symbol_rounds or settings.num_rounds)
 
         def step(index: tf.Tensor, belief: Belief) -> tuple[Belief, Results]:
             offset = _at(walk.band.inner_offset, index)
