@@ -121,8 +121,8 @@ class PUSCHReceiver(Layer):
         - ``user_max_doppler`` and ``user_max_doppler_std``: ``[batch, num_tx]``, in Hz.
         - ``user_frequency_offset`` and ``user_frequency_offset_std``: likewise; the centre of each
           user's spectrum, from their oscillator and their motion together.
-        - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated. It includes what the channel's model
-          leaves out, so it and the SNR level off far above the SNR that the MCS needs.
+        - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated. It includes what the channel's
+          model leaves out, so it and the SNR level off far above the SNR that the MCS needs.
     """
 
     _compile_eager_calls = True
