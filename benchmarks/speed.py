@@ -51,43 +51,44 @@ def _sionnas_default(link: PUSCHLink, mode: str) -> Callable[..., tf.Tensor]:
 
 def pusch(options: Namespace) -> None:
     """PUSCHReceiver and Sionna's default, for 16 slots of 52 resource blocks"""
-    columns = ("ours, s", "Sionna's, s", "its mode", "ratio", "first call, s", "ratio under XLA")
-    header("users", "SNR, dB", "our BLER", *columns)
+    columns = ("Sionna's, s", "its mode", "ratio", "ratio, ours within XLA")
+    header("users", "SNR, dB", "our BLER", *columns, "first call, s", "over Sionna's under XLA")
     for changes, snrs_db in PUSCH_CASES:
         sionna.phy.config.seed, link = options.seed, pusch_link(**changes)
         ours = ddlayers.PUSCHReceiver(link.cell.transmitter(), l_min=link.l_min)
         theirs, slots = {m: _sionnas_default(link, m) for m in MODES}, link.transmit(SLOTS, SNR_DB)
         first, their_first = (once(f, slots.y, slots.no) for f in (ours, theirs["XLA"]))
         mode = min(MODES, key=lambda mode: warm(theirs[mode], slots.y, slots.no, repeats=2))
+        receivers = (theirs[mode], ours, MODES["XLA"](ours))
         for snr_db in snrs_db:
             sionna.phy.config.seed = options.seed
             drawn = [link.transmit(SLOTS, snr_db) for _ in range(-(-options.frames // SLOTS))]
-            calls = [functools.partial(f, s.y, s.no) for s in drawn for f in (ours, theirs[mode])]
-            own, other = np.reshape(in_turns(calls, 3), [-1, 2]).mean(0)
+            calls = [functools.partial(f, s.y, s.no) for s in drawn for f in receivers]
+            other, *own = np.reshape(in_turns(calls, 3), [-1, len(receivers)]).mean(0)
             bler = np.mean([np.any(ours(s.y, s.no) != s.bits, -1) for s in drawn])
-            warm_cells = (f"{own:.2f}", f"{other:.2f}", mode, f"{own / other:.2f}")
+            warm_cells = (f"{other:.2f}", mode, *(f"{seconds / other:.2f}" for seconds in own))
             first_cells = (f"{first:.0f}", f"{first / their_first:.2f}")
             row(link.cell.num_users, snr_db, f"{bler:.2f}", *warm_cells, *first_cells)
 
 
 def detectors(_: Namespace) -> None:
-    """Detectors under XLA, for each data symbol"""
+    """Detectors, for each data symbol"""
     link = Link("ls_lmmse")
     frames = link.transmit(BATCH, SNR_DB)
     symbols, dense_call = BATCH * frames.bits.shape[1], _dense_call()
     one_tap, mode = fastest(link.llr, frames)
     print(f"Sionna's LS + LMMSE: {one_tap / symbols * 1e3:.3f} ms ({mode})")
-    columns = ("times faster than dense", "over Sionna's", "eager over XLA", "first call, s")
-    header("detector", "ms", *columns)
+    columns = ("times faster than dense", "over Sionna's", "first call, s")
+    header("detector", "mode", "ms", *columns)
     for layer in DETECTORS:
-        eager, inputs = detector(layer, link), (frames.y, frames.no)
-        calls = [functools.partial(f, *inputs) for f in (MODES["XLA"](eager), eager)]
-        first = once(calls[0])
-        seconds, eagerly, dense = in_turns([*calls, dense_call], 10)
-        gain = dense / DENSE_BATCH * symbols / seconds
-        speed = (f"{seconds / symbols * 1e3:.3f}", f"{gain:.0f}")
-        ratios = (f"{ratio:.1f}" for ratio in (seconds / one_tap, eagerly / seconds))
-        row(layer.__name__, *speed, *ratios, f"{first:.0f}")
+        made, modes = detector(layer, link), ("eager", "XLA")
+        calls = [functools.partial(MODES[mode](made), frames.y, frames.no) for mode in modes]
+        firsts = [once(call) for call in calls]
+        *own, dense = in_turns([*calls, dense_call], 10)
+        for mode, seconds, first in zip(modes, own, firsts, strict=True):
+            gain = dense / DENSE_BATCH * symbols / seconds
+            speed = (f"{seconds / symbols * 1e3:.3f}", f"{gain:.0f}", f"{seconds / one_tap:.1f}")
+            row(layer.__name__, mode, *speed, f"{first:.0f}")
 
 
 def steps(_: Namespace) -> None:
@@ -130,8 +131,7 @@ def channel(_: Namespace) -> None:
 
 def iterations(options: Namespace) -> None:
     """The tracker's BER against its cost"""
-    dense = warm(_dense_call()) / DENSE_BATCH
-    link = Link("perfect_csi")
+    link, dense_call = Link("perfect_csi"), _dense_call()
     cases = {snr: list(batches(link, snr, options, BATCH)) for snr in (10, 20, 30)}
 
     def errors(llr: Callable[..., Any], snr: int) -> int:
@@ -141,9 +141,10 @@ def iterations(options: Namespace) -> None:
     header("num_iterations", "times faster than dense", *(f"BER ratio, {s} dB" for s in cases))
     counts, costs, ratios = (1, 2, 3, 4, 6, 8), [], []
     for count in counts:
-        detect = MODES["XLA"](detector(ddlayers.TrackingDetector, link, num_iterations=count))
+        detect = detector(ddlayers.TrackingDetector, link, num_iterations=count)
         frames = cases[SNR_DB][0]
-        costs.append(warm(detect, frames.y, frames.no) / (BATCH * frames.bits.shape[1] * dense))
+        seconds, dense = in_turns([functools.partial(detect, frames.y, frames.no), dense_call])
+        costs.append(seconds / (BATCH * frames.bits.shape[1]) / (dense / DENSE_BATCH))
         counted = [errors(lambda f, detect=detect: detect(f.y, f.no), snr) for snr in cases]
         ratios.append(np.divide(counted, list(references.values())))
         row(count, f"{1 / costs[-1]:.0f}", *(f"{ratio:.2f}" for ratio in ratios[-1]))

@@ -14,8 +14,9 @@ import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import private_names
+from ..kernels.fft import is_on_few_cores
+from .batch_parts import BatchParts
 from .grid_configs import grid_from_config, grid_to_config
-from .last_batch import LastBatchPadding
 
 #: The version of stored configs. Raise it, and extend ``_migrate``, when they change.
 FORMAT_VERSION = 2
@@ -67,7 +68,7 @@ class Layer(keras.layers.Layer):
         self.cdtype = tf.complex64 if precision == "single" else tf.complex128
         # Kept away from Keras' and TensorFlow's attribute tracking.
         object.__setattr__(self, "_functions", {})
-        self._last_batch = LastBatchPadding()
+        self._batch_parts = BatchParts()
         # A user's subclass may still have weights to make.
         self.built = type(self).build is Layer.build
 
@@ -162,22 +163,24 @@ class Layer(keras.layers.Layer):
         raise NotImplementedError
 
     def _run(self, *inputs: Any) -> Any:
-        compute = functools.partial(self._dispatch, self._compute.__name__)
+        compute = self._compiled(self._compute.__name__)
         converted = [self._convert(x) for x in inputs]
         # A user's sublayer may mix the examples, as batch normalisation does.
-        if self._compiles_now() and all(
+        if not self._compiles_now() or not all(
             isinstance(layer, Layer) for layer in private_names.with_sublayers(self)
         ):
-            return self._last_batch.run(compute, converted)
-        return compute(*converted)
+            return compute(*converted)
+        # Both belong to the calling thread.
+        is_bound = private_names.tape_is_recording() or private_names.keras_is_stateless()
+        return self._batch_parts.run(compute, converted, is_on_few_cores() and not is_bound)
 
     def _compiles_now(self) -> bool:
         return self._compile_eager_calls and tf.executing_eagerly()
 
-    def _dispatch(self, method: str, *inputs: Any) -> Any:
-        """Call a method; compiled, if the caller is eager."""
+    def _compiled(self, method: str) -> Callable[..., Any]:
+        """A method; compiled, if the caller is eager."""
         if not self._compiles_now():
-            return getattr(self, method)(*inputs)
+            return getattr(self, method)
         # A tape needs the loops' intermediate values, which cannot leave an XLA function.
         use_xla = not private_names.tape_is_recording() and all(
             layer.supports_jit for layer in private_names.with_sublayers(self)
@@ -191,11 +194,13 @@ class Layer(keras.layers.Layer):
             if is_stateless:
                 bound = functools.partial(self._with_values, bound)
             self._functions[key] = tf.function(bound, jit_compile=use_xla, autograph=False)
-        if not is_stateless:
-            return self._functions[key](*inputs)
-        outputs, updates = self._functions[key](
-            [tf.convert_to_tensor(v.value) for v in self.variables], *inputs
-        )
+        if is_stateless:
+            return functools.partial(self._call_stateless, self._functions[key])
+        return self._functions[key]
+
+    def _call_stateless(self, function: Callable[..., Any], *inputs: Any) -> Any:
+        values = [tf.convert_to_tensor(v.value) for v in self.variables]
+        outputs, updates = function(values, *inputs)
         for variable, value in zip(self.non_trainable_variables, updates, strict=True):
             variable.assign(value)
         return outputs

@@ -21,11 +21,21 @@ MAX_SMALL_POOL = 16
 THREADED_ELEMENTS = 32_768
 
 
-def _pool_is_small() -> bool:
+def pool_size() -> int:
+    """The threads that TensorFlow gives to its operations."""
     named = os.environ.get("TF_NUM_INTRAOP_THREADS", "")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     chosen = tf.config.threading.get_intra_op_parallelism_threads()
-    return (chosen or (named.isdigit() and int(named)) or cores or 1) <= MAX_SMALL_POOL
+    return chosen or (named.isdigit() and int(named)) or cores or 1
+
+
+def _pool_is_small() -> bool:
+    return pool_size() <= MAX_SMALL_POOL
+
+
+def is_on_few_cores() -> bool:
+    """Whether each of our FFTs stays on one thread of a CPU, so that any number can run at once."""
+    return _pool_is_small() and not tf.config.get_visible_devices("GPU")
 
 
 def _flag_is_off() -> bool:
@@ -51,7 +61,7 @@ def _could_deadlock(x: tf.Tensor) -> bool:
     if tf.executing_eagerly() or (_FLAG_WAS_IN_TIME and _flag_is_off()):
         return False
     is_large = (x.shape.num_elements() or THREADED_ELEMENTS) >= THREADED_ELEMENTS
-    return is_large and _pool_is_small() and not tf.config.get_visible_devices("GPU")
+    return is_large and is_on_few_cores()
 
 
 def _in_pieces(transform: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> tf.Tensor:

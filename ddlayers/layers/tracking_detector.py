@@ -163,7 +163,7 @@ class TrackingDetector(Detector):
                 f"y has {y.shape[3]} symbols, in which the streams have unequal numbers of data, "
                 "so their LLRs make no tensor. Start with the symbols up to the end of a pattern."
             )
-        outputs, state = self._dispatch("_start", y, no)
+        outputs, state = self._compiled("_start")(y, no)
         return self._warn_of_loss(*outputs), state
 
     def step(
@@ -194,7 +194,7 @@ class TrackingDetector(Detector):
                 f"The state, for a batch of {state.level.shape[0]} with {mean.shape[3]} antennas, "
                 f"does not fit this detector and y of shape {list(y.shape)}. Pass its own."
             )
-        outputs, state = self._dispatch("_step", y, no, state)
+        outputs, state = self._compiled("_step")(y, no, state)
         return self._warn_of_loss(*outputs), state
 
     def _with_lock(self, y: tf.Tensor, no: tf.Tensor | None = None) -> tuple[Any, tf.Tensor]:
