@@ -139,19 +139,19 @@ def iterations(options: Namespace) -> None:
 
     references = {snr: errors(link.llr, snr) for snr in cases}
     header("num_iterations", "times faster than dense", *(f"BER ratio, {s} dB" for s in cases))
-    counts, costs, ratios = (1, 2, 3, 4, 6, 8), [], []
-    for count in counts:
-        detect = detector(ddlayers.TrackingDetector, link, num_iterations=count)
-        frames = cases[SNR_DB][0]
-        seconds, dense = in_turns([functools.partial(detect, frames.y, frames.no), dense_call])
-        costs.append(seconds / (BATCH * frames.bits.shape[1]) / (dense / DENSE_BATCH))
+    counts, ratios, timed = (1, 2, 3, 4, 6, 8), [], cases[SNR_DB][0]
+    trackers = [detector(ddlayers.TrackingDetector, link, num_iterations=n) for n in counts]
+    calls = [functools.partial(detect, timed.y, timed.no) for detect in trackers]
+    *seconds, dense = in_turns([*calls, dense_call], 10)
+    costs = np.divide(seconds, BATCH * timed.bits.shape[1] * dense / DENSE_BATCH)
+    for count, detect, cost in zip(counts, trackers, costs, strict=True):
         counted = [errors(lambda f, detect=detect: detect(f.y, f.no), snr) for snr in cases]
         ratios.append(np.divide(counted, list(references.values())))
-        row(count, f"{1 / costs[-1]:.0f}", *(f"{ratio:.2f}" for ratio in ratios[-1]))
+        row(count, f"{1 / cost:.0f}", *(f"{ratio:.2f}" for ratio in ratios[-1]))
 
     figure = Figure((6, 4), layout="constrained")
     ax = figure.subplots()
-    percent = 100 * np.array(costs)
+    percent = 100 * costs
     ax.semilogy(percent, ratios, "o-", label=[f"{snr} dB" for snr in cases])
     ax.axhline(1, color="black", linestyle=":")
     ax.secondary_xaxis("top", xlabel="num_iterations").set_xticks(percent, map(str, counts))
