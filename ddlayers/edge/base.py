@@ -14,7 +14,7 @@ import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import private_names
-from ..kernels.fft import is_on_few_cores
+from ..kernels.threads import is_on_few_cores
 from .batch_parts import BatchParts
 from .grid_configs import grid_from_config, grid_to_config
 

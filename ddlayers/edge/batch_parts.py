@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.fft import pool_size
+from ..kernels.threads import pool_size
 
 #: Examples in a part. Fewer spend their time between steps, and more outgrow a core's cache.
 SMALLEST_PART, LARGEST_PART = 4, 16

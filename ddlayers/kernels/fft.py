@@ -13,29 +13,11 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from .. import private_names
+from .threads import is_on_few_cores, pool_is_small
 
 FLAG = "--xla_cpu_multi_thread_eigen"
-#: A larger pool is hardly ever filled with FFTs, and gains the most from sharing them out.
-MAX_SMALL_POOL = 16
 #: XLA hands out an FFT of this many elements or more.
 THREADED_ELEMENTS = 32_768
-
-
-def pool_size() -> int:
-    """The threads that TensorFlow gives to its operations."""
-    named = os.environ.get("TF_NUM_INTRAOP_THREADS", "")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    chosen = tf.config.threading.get_intra_op_parallelism_threads()
-    return chosen or (named.isdigit() and int(named)) or cores or 1
-
-
-def _pool_is_small() -> bool:
-    return pool_size() <= MAX_SMALL_POOL
-
-
-def is_on_few_cores() -> bool:
-    """Whether each of our FFTs stays on one thread of a CPU, so that any number can run at once."""
-    return _pool_is_small() and not tf.config.get_visible_devices("GPU")
 
 
 def _flag_is_off() -> bool:
@@ -48,7 +30,7 @@ def _turn_flag_off() -> bool:
     flags = os.environ.get("XLA_FLAGS", "").strip()
     # Anything but flags is the name of a file that holds them.
     is_users_choice = FLAG in flags or (flags and not flags.startswith("-"))
-    if _pool_is_small() and not is_users_choice and not private_names.xla_has_compiled():
+    if pool_is_small() and not is_users_choice and not private_names.xla_has_compiled():
         os.environ["XLA_FLAGS"] = f"{flags} {FLAG}=false".strip()
     return _flag_is_off()
 
