@@ -140,6 +140,15 @@ def thorough(options: Namespace) -> None:
     gaps({name: OTHERS[name] for name in HARDEST}, options, _Thorough)
 
 
+def floor(options: Namespace) -> None:
+    """Failed blocks of two users on 12 resource blocks at 500 km/h; four times the slots"""
+    snrs_db, more = (5, 7, 10, 15, 25), Namespace(frames=4 * options.frames, seed=options.seed)
+    header("num_iterations", *(f"BLER at {snr_db} dB" for snr_db in snrs_db))
+    for name, kind in (("default", PUSCHLink), ("8", _Thorough)):
+        link = kind("pusch", *link_settings(500, 4, **TWO_USERS, **NARROW))
+        row(name, *(f"{block_error_rate(link, 'pusch', snr_db, more):.4f}" for snr_db in snrs_db))
+
+
 def offsets(options: Namespace) -> None:
     """The same with frequency offsets, which the ideal link does not have"""
     gaps(OFFSETS, options)
@@ -167,4 +176,4 @@ def standard(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [usual, others, thorough, offsets, standard], frames=128)
+    run(__doc__, [usual, others, thorough, floor, offsets, standard], frames=128)

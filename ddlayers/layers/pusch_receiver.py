@@ -249,7 +249,7 @@ class PUSCHReceiver(Layer):
         smoother = smoother._replace(num_symbol_rounds=self._inner_iterations)
 
         def improve(walk: Walk, last: Round) -> Round:
-            results = smoother._replace(walk=walk).renew(last[0], decoder.priors(last[1]))
+            results = smoother._replace(walk=walk).mend(last[0], decoder.priors(last[1]))
             return results, decoder.decode(self._llr(results), DECODER_STEPS, last[1])
 
         def has_passed(last: Round) -> tf.Tensor:

@@ -10,6 +10,9 @@ from .channel_fit import Fit, value_only
 from .delay_profile import rotate
 from .kalman import Belief, per_antenna, shrinkage
 
+#: A symbol with this share of the best one's information counts in full.
+TRUSTED_SHARE = 2 / 3
+
 
 class Measurement(NamedTuple):
     """Of each stream's channel in one symbol."""
@@ -37,6 +40,15 @@ class Measurement(NamedTuple):
         innovation = times(prior.covariance, fit.score) + per_antenna(variance) * fit.score
         terms = tf.cast(prior.mean + innovation / per_antenna(double(coverage)), axes.dtype)
         return cls(rotate(terms, axes, back=True), information, resolves_slope, coverage)
+
+    def weighed(self) -> "Measurement":
+        """Of a whole slot, with the symbols on axis 1: those far behind the best count even less.
+
+        A symbol whose residual stands out has probably slipped on a stretch of subcarriers. That
+        error is no noise, and its neighbours would hand it back to it round after round.
+        """
+        share = ratio(self.information, tf.reduce_max(self.information, 1, keepdims=True))
+        return self._replace(information=self.information * tf.minimum(share / TRUSTED_SHARE, 1))
 
     def update(self, belief: Belief, readout: tf.Tensor, axes: tf.Tensor) -> Belief:
         """``belief``, which lies on ``axes``, with this taken in."""

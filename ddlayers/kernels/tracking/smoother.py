@@ -120,6 +120,13 @@ class Smoother(NamedTuple):
         """One round. ``priors`` holds each symbol's ``Symbol.prior``."""
         return self._detect_all(self._from_later(results["measurement"]), results, priors)
 
+    def mend(self, results: Results, priors: tf.Tensor) -> Results:
+        """A round for a short slot that has failed to decode, and so may have slipped."""
+        # Where pilots met a slip, it is the slip that must go, and not what came before it.
+        walk = self.walk._replace(unexpected=tf.zeros_like(self.walk.unexpected))
+        weighed = results | {"measurement": results["measurement"].weighed()}
+        return self._replace(walk=walk).renew(weighed, priors)
+
     def _readout(self, index: tf.Tensor, direction: float) -> tf.Tensor:
         return _at(self.walk.band, index).readout(self.tracker.model, direction)
 
