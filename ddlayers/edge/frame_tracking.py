@@ -11,10 +11,10 @@ from ..kernels.offsets import with_offset
 from ..kernels.qam import SquareQAM
 from ..kernels.spreading import Spreading
 from ..kernels.streams import by_stream, for_each_stream, into_batch
+from ..kernels.term_counts import SOLVER_SLACK, polynomial_tolerance, terms_needed
 from ..kernels.tracking import smoother
 from ..kernels.tracking.channel_fit import ChannelFitter
 from ..kernels.tracking.doppler_band import DopplerBand
-from ..kernels.tracking.doppler_model import polynomial_tolerance, terms_needed
 from ..kernels.tracking.joint_detection import Decoder, JointDetector, rounds_for
 from ..kernels.tracking.measurement import Measurement
 from ..kernels.tracking.response_basis import ResponseBasis
@@ -33,8 +33,6 @@ from .sounding import Sounding
 
 #: With ``max_doppler=None``, the model within a symbol is sized for this Doppler, in spacings.
 UNKNOWN_DOPPLER = 0.2
-#: The equaliser's steps may leave out this many times as much of the channel as the model does.
-SOLVER_SLACK = 30
 #: Each detail in Hz, and the tracker's result behind it.
 _ANGLES = {
     "user_max_doppler": "angle",

@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients, one independent system a row."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import tensorflow as tf
@@ -9,19 +10,21 @@ from .loops import repeat
 from .numerics import inner, ratio, scale
 from .streams import for_each_stream, sum_streams
 
+Product = Callable[[tf.Tensor], tf.Tensor]
+
 
 def conjugate_gradient(
-    matrix: Callable[[tf.Tensor], tf.Tensor],
+    stages: Sequence[tuple[Product, int]],
     start: tf.Tensor,
     residual: tf.Tensor,
-    num_steps: int,
-    precondition: Callable[[tf.Tensor], tf.Tensor] = tf.identity,
+    precondition: Product = tf.identity,
     num_streams: int = 1,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Improve ``start`` towards the solution of ``matrix(x) = b``, along the last axis.
 
-    ``residual`` is ``b - matrix(start)``. An example's streams are one system. Returns the solution
-    and its residual.
+    Each stage is a matrix and its number of steps. A later matrix need only be near the first,
+    since it acts on no more than the error that is left. ``residual`` is ``b - matrix(start)``. An
+    example's streams are one system. Returns the solution and its residual.
     """
 
     def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
@@ -32,7 +35,7 @@ def conjugate_gradient(
     # Past rounding error both divisions are 0/0, so a converged row stands still.
     converged = tf.stop_gradient(size) * np.finfo(size.dtype.as_numpy_dtype).eps ** 2 + 1e-30
 
-    def step(_: tf.Tensor, state: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, ...]:
+    def step(matrix: Product, _: tf.Tensor, state: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, ...]:
         x, residual, direction, size = state
         image = matrix(direction)
         curvature = dot(direction, image)
@@ -43,5 +46,7 @@ def conjugate_gradient(
         new_direction = preconditioned + scale(ratio(new_size, size, converged), direction)
         return x + scale(length, direction), residual, new_direction, new_size
 
-    x, residual, _, _ = repeat(step, (start, residual, direction, size), num_steps)
-    return x, residual
+    state: tuple[tf.Tensor, ...] = (start, residual, direction, size)
+    for matrix, num_steps in stages:
+        state = repeat(functools.partial(step, matrix), state, num_steps)
+    return state[0], state[1]

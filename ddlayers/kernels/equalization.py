@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from .bases import quadrature
-from .conjugate_gradient import conjugate_gradient
+from .conjugate_gradient import Product, conjugate_gradient
 from .numerics import abs2, combine, scale, shifted, short_sum
 from .operator import SymbolChannel
 from .preconditioner import NeighbourPreconditioner
@@ -23,6 +23,8 @@ from .spatial import LEAST_PRECISION, SpatialPosterior, spatial_information
 NUM_NODES = 6
 #: Subcarriers on either side whose ICI is weighted one by one; the rest count by their mean.
 NEAR = 3
+#: The share of a solver's steps that count as late. The others leave them little to mend.
+LATE_SHARE = 0.6
 
 
 class Equalized(NamedTuple):
@@ -121,14 +123,25 @@ def solve_mmse(
     start: tf.Tensor,
     residual: tf.Tensor,
     num_steps: int,
+    num_late_terms: int | None = None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Solve ``(H^H W H + prior_precision) x = b``. Also returns the step still pending."""
+    """Solve ``(H^H W H + prior_precision) x = b``. Also returns the step still pending.
 
-    def matrix(x: tf.Tensor) -> tf.Tensor:
-        return channel.gram(weights, x) + scale(prior_precision, x)
+    With ``num_late_terms``, the later steps read only so many of the channel's terms.
+    """
 
+    def matrix(channel: SymbolChannel) -> Product:
+        return lambda x: channel.gram(weights, x) + scale(prior_precision, x)
+
+    stages = [(matrix(channel), num_steps)]
+    if num_late_terms is not None and num_late_terms < channel.shapes.shape[0]:
+        late = int(LATE_SHARE * num_steps)
+        stages = [
+            (matrix(channel), num_steps - late),
+            (matrix(channel.leading(num_late_terms)), late),
+        ]
     x, residual = conjugate_gradient(
-        matrix, start, residual, num_steps, known.precondition, channel.num_streams
+        stages, start, residual, known.precondition, channel.num_streams
     )
     return x, known.precondition(residual)
 
@@ -139,6 +152,7 @@ def equalize(
     noise: tf.Tensor,
     num_steps: int,
     data: tf.Tensor,
+    num_late_terms: int | None = None,
 ) -> Equalized:
     """``(H^H H + noise)^-1 H^H y`` for unit-power symbols; ``noise`` is ``[batch, antenna]``.
 
@@ -149,5 +163,5 @@ def equalize(
     ones = tf.ones_like(tf.math.real(matched))
     known = Filter.of(channel, weights, ones, ones * data, ones)
     zero = tf.zeros_like(matched)
-    x, _ = solve_mmse(channel, weights, known, ones, zero, matched, num_steps)
+    x, _ = solve_mmse(channel, weights, known, ones, zero, matched, num_steps, num_late_terms)
     return Equalized(scale(1 + 1 / known.precision, x), known.precision)

@@ -4,6 +4,7 @@ Within a symbol it multiplies a user's samples by :math:`e^{j \omega t}`, with :
 lengths from the symbol's centre. So the channel's terms keep their phase at that centre.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,11 @@ NUM_NODES = 10
 def phasor(angle: tf.Tensor) -> tf.Tensor:
     """``exp(j angle)``."""
     return tf.complex(tf.cos(angle), tf.sin(angle))
+
+
+def _costly_phasor(angle: tf.Tensor) -> tf.Tensor:
+    """The same. XLA takes a sine for cheap, and would compute it anew for each use of its value."""
+    return tf.exp(tf.complex(tf.zeros_like(angle), angle))
 
 
 def turn(parts: tf.Tensor, angle: tf.Tensor, axis: int = 2) -> tf.Tensor:
@@ -63,8 +69,13 @@ class Offsets(NamedTuple):
     @classmethod
     def of(cls, angles: tf.Tensor, num_layers: int, size: int, centres: tf.Tensor) -> "Offsets":
         """``centres [batch * user, symbol]`` are the symbols' times; either axis may be 1."""
-        times = centres[..., None] + ((np.arange(size) + 0.5) / size - 0.5)
-        return cls(angles, num_layers, phasor(by_stream(angles, num_layers)[:, :1, None] * times))
+        each = by_stream(angles, num_layers)[:, :1, None]
+        # Coarse times fine steps, since a sine costs far more than a product.
+        count = math.isqrt(size - 1) + 1
+        coarse = _costly_phasor(each * (centres[..., None] + np.arange(count) * count / size))
+        fine = _costly_phasor(each * ((np.arange(count) + 0.5) / size - 0.5))
+        factors = tf.reshape(coarse[..., None] * fine[:, :, None], [-1, centres.shape[1], count**2])
+        return cls(angles, num_layers, factors[..., :size])
 
     def _by_symbol(self, transform: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> tf.Tensor:
         symbols = tf.reshape(x, [-1, *x.shape[1:-1], *self.factors.shape[1:]])

@@ -26,6 +26,7 @@ from ..edge.pilots import PilotEstimator
 from ..kernels.numerics import scale, swap_axes
 from ..kernels.paper.forecasts import Forecast, Record, RecordForecast, add_all
 from ..kernels.paper.sequential import detect_sequentially, nearest_first
+from ..kernels.term_counts import SOLVER_SLACK, polynomial_tolerance, terms_needed
 from .bem_predictor import BEMPredictor
 
 
@@ -64,7 +65,8 @@ class SequentialDetector(Detector):
         stay the nearest points.
     num_iterations
         Conjugate-gradient steps of the equaliser; the LS takes a quarter as many. ``None``
-        chooses from the Doppler and the modulation.
+        chooses from the Doppler and the modulation, and saves time by leaving the channel's
+        weakest terms out of the equaliser's later steps.
     return_details
         Also return a dictionary of intermediate results.
     precision
@@ -157,10 +159,20 @@ class SequentialDetector(Detector):
             arguments.doppler(max_doppler, self._frame.subcarrier_spacing, self.num_blocks)
         self.basis_order, self.regularization, self.pseudo_inverse = settings.values()
         self.predictor: Any = sublayer("predictor", predictor)
+        self._own_iterations = num_iterations is None
         if num_iterations is None:
             spread = min(self.max_doppler / self._frame.subcarrier_spacing, 0.5)
             num_iterations = 5 + round(50 * spread * self.num_bits_per_symbol)
         self.num_iterations = arguments.iterations("num_iterations", num_iterations)
+
+    def _num_late_terms(self) -> int:
+        predictor = self.predictor
+        # Other predictions need not keep to a Doppler.
+        is_bounded = type(predictor) is BEMPredictor and not predictor.pseudo_inverse
+        if not (self._own_iterations and is_bounded):
+            return self.num_blocks
+        angle = 2 * np.pi * predictor.max_doppler / self._frame.subcarrier_spacing
+        return terms_needed(angle, SOLVER_SLACK * polynomial_tolerance(self.num_bits_per_symbol))
 
     def _checked_order(self, order: Sequence[int] | None) -> tuple[int, ...]:
         frame = self._frame
@@ -183,6 +195,8 @@ class SequentialDetector(Detector):
 
     def _encode(self, name: str) -> Any:
         if name == "predictor" and self._own_predictor:
+            return None
+        if name == "num_iterations" and self._own_iterations:
             return None
         return list(self.order) if name == "order" else super()._encode(name)
 
@@ -214,6 +228,7 @@ class SequentialDetector(Detector):
             frame.occupied,
             is_read,
             self.num_iterations,
+            self._num_late_terms(),
             max(self.num_iterations // 4, 2) if self.data_aided else 0,
             self.return_details,
         )

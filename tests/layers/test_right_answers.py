@@ -59,6 +59,18 @@ def test_a_moving_channel_without_noise_and_with_a_dead_antenna(detector):
             assert bit_error_rate(llr, sent.bits) < 1e-3
 
 
+def test_the_sequential_detectors_own_steps_end_near_as_many_exact_ones():
+    rg = srs_grid(2)
+    sent = transmit(rg, doppler=1600, no=1e-3, batch_size=4)
+    arguments, options = (rg, 0, 4, 1600, 2, False), {"return_details": True, **DOUBLE}
+    own = dd.SequentialDetector(*arguments, **options)
+    exact = dd.SequentialDetector(*arguments, num_iterations=own.num_iterations, **options)
+    stored = [layer.get_config()["num_iterations"] for layer in (own, exact)]
+    assert stored == [None, own.num_iterations]
+    near, expected = (in_graph(layer, sent.y, sent.no)[1]["x_hat"] for layer in (own, exact))
+    assert 0 < relative_error(near, expected) < 0.01 * relative_error(expected, sent.data)
+
+
 def error_over_claim(estimate, truth, variance, axis=None):
     return np.mean(abs(estimate - truth) ** 2, axis) / np.mean(variance, axis)
 

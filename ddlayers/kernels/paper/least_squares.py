@@ -139,7 +139,9 @@ class BlockRegression:
         symbol, spectrum = self._spectra(x, start)
         residual = adjoint(self._blocks(samples) - output(spectrum))
         zero = tf.zeros_like(residual)
-        step, _ = conjugate_gradient(gram, zero, residual, num_steps, num_streams=self.num_streams)
+        step, _ = conjugate_gradient(
+            [(gram, num_steps)], zero, residual, num_streams=self.num_streams
+        )
         return start + taps(step)
 
     def leakage_rounds(self, is_read: np.ndarray) -> int:

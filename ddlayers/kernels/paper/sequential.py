@@ -31,6 +31,7 @@ def detect_sequentially(
     occupied: np.ndarray,
     is_read: np.ndarray,
     num_steps: int,
+    num_late_terms: int,
     num_ls_steps: int,
     keep_channel: bool,
 ) -> dict[str, tf.Tensor]:
@@ -45,7 +46,8 @@ def detect_sequentially(
         received = tf.gather(spectra, symbol, axis=2)
         taps, error = forecast.predict(state, symbol)
         channel = SymbolChannel.from_blocks(taps, 1.0 * is_read)
-        equalized = equalize(channel, received, working_noise(noise + error), num_steps, mask)
+        variance = working_noise(noise + error)
+        equalized = equalize(channel, received, variance, num_steps, mask, num_late_terms)
         if num_ls_steps:
             decisions = scale(mask, qam.nearest(equalized.symbols))
             samples = with_leakage(received, decisions, taps, is_read)

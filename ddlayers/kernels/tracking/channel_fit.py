@@ -50,6 +50,12 @@ class SoftSymbols(NamedTuple):
         streams = by_stream(responses, self.covariance.shape[1])
         return into_batch(short_sum(self.covariance[:, :, :, None, None] * streams[:, :, None], 1))
 
+    def uncertain_energy(self, responses: tf.Tensor) -> tf.Tensor:
+        """``[batch * stream, antenna]``: what each one's errors add to the signal's energy."""
+        if isinstance(self.covariance, tuple):
+            return tf.reduce_sum(self.variance[:, None] * short_sum(abs2(responses), 2), -1)
+        return tf.reduce_sum(inner(responses, self.doubt(responses)), 2)
+
 
 class Fit(NamedTuple):
     """A channel estimate. Coefficients are ``[batch * stream, term, part, antenna, component]``."""
@@ -163,8 +169,7 @@ class ChannelFitter:
 
     def energy(self, spectrum: tf.Tensor, responses: tf.Tensor, sent: SoftSymbols) -> tf.Tensor:
         """``[batch, antenna]``: that of ``spectrum``, and of what uncertain symbols add to it."""
-        uncertain = tf.reduce_sum(inner(responses, sent.doubt(responses)), 2)
-        return inner(spectrum, spectrum) + self.total(uncertain)
+        return inner(spectrum, spectrum) + self.total(sent.uncertain_energy(responses))
 
     def residual_noise(self, fit: Fit, sent: SoftSymbols) -> tf.Tensor:
         """``[batch, antenna]``: the noise variance, allowing for the part that the fit absorbed."""

@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from ..bases import half_sample_paths, tap_basis, time_shapes
 from ..numerics import transform_rows
+from ..piecewise import Piecewise
 
 #: Components with less of a path's energy are left out. Each one kept adds noise.
 LEAST_ENERGY = 1e-6
@@ -53,6 +54,7 @@ class ResponseBasis:
         self.rank, self._num_even = len(even) + len(odd), len(even)
         self._functions = np.zeros((self.rank, len(occupied)))
         self._functions[:, band] = np.concatenate([even, odd])
+        self._by_precision: dict[tf.DType, Piecewise] = {}
         middle_tap = first_tap + (num_taps - 1) / 2
         self._ramp = occupied * np.exp(-2j * np.pi * (frequencies - centre) * middle_tap)
 
@@ -70,14 +72,18 @@ class ResponseBasis:
         """For ``count`` symbols that see one channel, with their subcarriers laid end to end."""
         wide = copy.copy(self)
         wide.occupied, wide._ramp = np.tile(self.occupied, count), np.tile(self._ramp, count)
-        wide._functions = np.tile(self._functions, count)
+        wide._functions, wide._by_precision = np.tile(self._functions, count), {}
         return wide
+
+    def _piecewise(self, dtype: tf.DType) -> Piecewise:
+        if dtype not in self._by_precision:
+            self._by_precision[dtype] = Piecewise.of(self._functions, dtype)
+        return self._by_precision[dtype]
 
     def responses(self, coefficients: tf.Tensor) -> tf.Tensor:
         """``[batch, antenna, term, subcarrier]``, zero on empty subcarriers."""
-        functions = tf.constant(self._functions, coefficients.dtype)
         by_antenna = tf.transpose(self._turn_odd(coefficients, -1), [0, 3, 1, 2, 4])
-        parts = transform_rows(by_antenna, functions)
+        parts = self._piecewise(coefficients.dtype).apply(by_antenna)
         centred = tf.complex(parts[..., 0, :], parts[..., 1, :])
         return centred * tf.constant(self._ramp, centred.dtype)
 
@@ -85,7 +91,7 @@ class ResponseBasis:
         """The adjoint of :meth:`responses`."""
         centred = spectra * tf.constant(self._ramp.conj(), spectra.dtype)
         parts = tf.stack([tf.math.real(centred), tf.math.imag(centred)], -2)
-        by_antenna = transform_rows(parts, tf.constant(self._functions.T, parts.dtype))
+        by_antenna = self._piecewise(parts.dtype).adjoint(parts)
         return self._turn_odd(tf.transpose(by_antenna, [0, 2, 3, 1, 4]), 1)
 
     def _turn_odd(self, coefficients: tf.Tensor, sign: int) -> tf.Tensor:

@@ -39,6 +39,14 @@ def test_the_operator_of_two_users_with_two_layers():
     assert_close(channel.adjoint(tf.constant(y * read)), adjoint, 1e-12)
 
 
+@pytest.mark.parametrize("size", [12, 64, 290])
+def test_an_offset_turns_each_sample_of_each_symbol(size):
+    angles, centres = np.array([2.8, -1.0]), np.array([[0.0, 1.07, -13.5]])
+    offsets = Offsets.of(tf.constant(angles), 1, size, tf.constant(centres))
+    expected = np.exp(1j * angles[:, None, None] * (centres[..., None] + times(size)))
+    assert_close(offsets.factors, expected, 1e-12)
+
+
 def test_terms_under_an_offset_are_the_nearest_polynomial():
     terms, shapes = complex_normal(np.random.default_rng(0), 4), time_shapes(4096, 4)
     expected = shapes @ (terms @ shapes * np.exp(-2.8j * times(4096))) / 4096

@@ -8,10 +8,12 @@ import tensorflow as tf
 from ddlayers.kernels.bases import half_sample_paths, time_shapes
 from ddlayers.kernels.preconditioner import NeighbourPreconditioner
 from ddlayers.kernels.small_matrices import times
+from ddlayers.kernels.term_counts import terms_needed
 from ddlayers.kernels.tracking.delay_profile import DelayProfile
 from ddlayers.kernels.tracking.doppler_estimate import Centre, DopplerEstimate
-from ddlayers.kernels.tracking.doppler_model import DopplerModel, terms_needed
+from ddlayers.kernels.tracking.doppler_model import DopplerModel
 from ddlayers.kernels.tracking.kalman import Belief, shrinkage
+from ddlayers.kernels.tracking.measurement import Measurement
 from ddlayers.kernels.tracking.response_basis import ResponseBasis, resolves_slope
 
 
@@ -36,6 +38,13 @@ def test_enough_terms_are_kept(angle):
     shapes = time_shapes(256, terms_needed(angle, 1e-5))
     tones = np.exp(1j * angle * np.outer(np.cos(np.linspace(0, np.pi, 50)), np.arange(256) / 256))
     assert np.mean(abs(tones - tones @ shapes.T @ shapes / 256) ** 2) < 1.2e-5
+
+
+def test_only_symbols_far_behind_their_antennas_best_are_weighed_down():
+    information = tf.constant([[[9.0, 0.9, 0], [6, 0.1, 0], [3, 0.8, 0], [0, 0.9, 0]]])
+    weighed = Measurement(None, information, None, None).weighed().information[0]
+    expected = [[9, 0.9, 0], [6, 0.1 / 6, 0], [1.5, 0.8, 0], [0, 0.9, 0]]
+    np.testing.assert_allclose(weighed, expected, rtol=1e-6)
 
 
 def test_kalman_step_equals_the_textbook_one():
