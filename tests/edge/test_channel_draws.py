@@ -7,7 +7,7 @@ from layer_examples import seeded
 from sionna.phy import channel as sc
 from sionna.phy.channel import tr38901 as tr
 from sionna.phy.utils import sim_ber
-from support import assert_close, complex_normal, kronecker_grid
+from support import assert_close, complex_normal, kronecker_grid, slow_if
 
 import ddlayers as dd
 
@@ -54,7 +54,9 @@ def make_model(name):
     }[name](), lambda size: None
 
 
-@pytest.mark.parametrize("name", ["tdl", "cdl", "rayleigh", "dataset", "umi", "uma", "rma"])
+@pytest.mark.parametrize(
+    "name", slow_if(["tdl", "cdl", "rayleigh", "dataset", "umi", "uma", "rma"], "uma", "rma")
+)
 def test_eagerly_and_under_sim_ber_a_model_gives_time_channels_output(name):
     model, ready = make_model(name)
     ours, theirs = dd.DoublySelectiveChannel(model, RG, *LAGS), time_channel(model)

@@ -169,7 +169,7 @@ def random_model(kind, num_antennas, rng):
     return RayleighBlockFading(1, num_antennas, 1, 1)
 
 
-@pytest.mark.parametrize("seed", slow_if(range(4), 2, 3))
+@pytest.mark.parametrize("seed", slow_if(range(4), 1, 2, 3))
 def test_never_clearly_worse_than_sionnas_ls(seed):
     rg, num_antennas, rng = random_link(seed)
     detect = tracker(rg, num_antennas)

@@ -53,6 +53,7 @@ def test_ls_reaches_the_subcarriers_that_the_srs_misses():
     assert error[-36:].mean() < 0.05
 
 
+@pytest.mark.slow
 def test_kronecker_grid_with_guards_and_a_dc_null():
     rg = ResourceGrid(14, 256, 15e3, 1, 1, 24, (9, 10), True, "kronecker", [2, 11])
     link = dd.Link(rg=rg, whole_sample_delays=False)

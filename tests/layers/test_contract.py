@@ -108,7 +108,7 @@ def test_takes_arrays_and_tensors_of_either_precision_and_keywords(name):
     assert_close(eager(name, **dict(reversed(example(name).inputs.items()))), expected, 0)
 
 
-@layers_with("y", slow=["PUSCHReceiver"])
+@layers_with("y", slow=["PUSCHReceiver", "TrackingDetector"])
 def test_takes_no_as_a_float_and_for_each_antenna(name):
     others = inputs(name)[:-1]
     for no in (NO, np.full((BATCH_SIZE, 1, NUM_ANTENNAS), NO)):

@@ -21,6 +21,10 @@ print(json.dumps({name: measure(name, jit_compile=True) for name in sys.argv[1:]
 """
 
 
+def is_quick(name, mode):
+    return name in QUICK and mode == "eager"
+
+
 @functools.cache
 def under_xla(*names):
     """In a process of its own, which gives back the compiler's memory."""
@@ -31,7 +35,7 @@ def under_xla(*names):
 @pytest.fixture(
     scope="module",
     params=[
-        pytest.param((name, mode), marks=[] if name in QUICK else pytest.mark.slow)
+        pytest.param((name, mode), marks=[] if is_quick(name, mode) else pytest.mark.slow)
         for mode in ("eager", "xla")
         for name in TRACED
     ],

@@ -122,7 +122,8 @@ def test_silence_or_noise_alone_fails_the_crc(level):
     assert not np.any(graph("PUSCHReceiver")(y, inputs("PUSCHReceiver")[1])[1])
 
 
-@pytest.mark.parametrize("graph_mode", slow_if([None, "graph", "xla"], None, "graph"))
+@pytest.mark.slow
+@pytest.mark.parametrize("graph_mode", [None, "graph", "xla"])
 def test_it_works_in_sim_ber(graph_mode):
     receiver = dd.PUSCHReceiver(pusch_transmitter(), num_iterations=1)
     # The contract covers eager calls through XLA.

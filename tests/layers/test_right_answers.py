@@ -185,7 +185,8 @@ def test_least_squares_recovers_a_planted_channel(seed):
 @pytest.mark.parametrize(
     ("detector", "seed"),
     [(dd.SequentialDetector, seed) for seed in range(6)]
-    + [(dd.TrackingDetector, seed) for seed in range(6, 9)],
+    + [(dd.TrackingDetector, 6)]
+    + [pytest.param(dd.TrackingDetector, seed, marks=pytest.mark.slow) for seed in (7, 8)],
 )
 def test_a_static_noiseless_link_has_no_errors(detector, seed):
     rg, l_min, l_max, _ = random_link(seed)

@@ -104,9 +104,10 @@ GRIDS = {
         marked(*((symbol, slice(4 * symbol % 16, None, 16)) for symbol in range(14))), [1]
     ),
 }
+QUICK_GRID = "a cover code in frequency, between data"
 
 
-@pytest.mark.parametrize("name", slow_if(GRIDS, *list(GRIDS)[2:]))
+@pytest.mark.parametrize("name", slow_if(GRIDS, *(set(GRIDS) - {QUICK_GRID})))
 def test_any_pilots_come_close_to_linear_mmse_with_the_true_channel(name):
     rg = GRIDS[name]()
     antennas = rg.num_tx * rg.num_streams_per_tx + 1

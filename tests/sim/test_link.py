@@ -7,13 +7,14 @@ import pytest
 import sionna.phy
 import tensorflow as tf
 from sionna.phy.utils import PlotBER, ebnodb2no, sim_ber
+from support import slow_if
 
 import ddlayers as dd
 
 RG = dd.SRSResourceGrid(num_slots=2, fft_size=64, cyclic_prefix_length=8)
 
 
-@pytest.mark.parametrize("graph_mode", [None, "graph", "xla"])
+@pytest.mark.parametrize("graph_mode", slow_if([None, "graph", "xla"], None, "graph"))
 def test_sim_ber_gives_the_rayleigh_closed_form(graph_mode):
     link = dd.Link("perfect_csi", 0, rg=RG, receiver_options={"num_iterations": 1})
     sionna.phy.config.seed = 1
