@@ -138,14 +138,15 @@ def test_config_is_versioned_json_that_rebuilds_the_layer(name):
 
 @every_layer_traced
 def test_can_be_made_while_a_function_is_traced(name):
-    made = []
+    # Asked for first, since Sionna cannot make the example's grid during a trace.
+    made, given = [], inputs(name)
 
     def make_once():
         if not made:
             made.append(make(name))
 
     in_graph(make_once)
-    assert_close(seeded(in_graph)(made[0], *inputs(name)), reference(name), rounding(name))
+    assert_close(seeded(in_graph)(made[0], *given), reference(name), rounding(name))
 
 
 @every_layer
