@@ -17,6 +17,8 @@ from ..kernels.threads import pool_size
 SMALLEST_PART, LARGEST_PART = 4, 16
 
 Inputs = list[tf.Tensor | None]
+#: For each input: whether it has the batch's axis, and its shape apart from that.
+Layout = tuple[tuple[bool, tuple[int, ...]], ...]
 
 
 def part_size(batch_size: int) -> int:
@@ -35,16 +37,15 @@ class BatchParts:
     """
 
     def __init__(self) -> None:
-        #: Part sizes, each with the shapes that the inputs have apart from the batch.
-        self._compiled: set[tuple[int, Any]] = set()
-        self._last: tuple[int, int, Any] = (0, 0, None)
+        #: Part sizes, each with its layout.
+        self._compiled: set[tuple[int, Layout]] = set()
+        #: The size of the last batch, that of its parts, and its layout.
+        self._last: tuple[int, int, Layout] = (0, 0, ())
 
     def run(self, function: Callable[..., Any], inputs: Inputs, divides: bool) -> Any:
         """``function(*inputs)``, for eager tensors. Unless it ``divides``, a part is the batch."""
         batch_size = len(inputs[0])  # type: ignore[arg-type]
-        shapes = [() if x is None else tuple(x.shape) for x in inputs]
-        is_batched = [shape[:1] == (batch_size,) for shape in shapes]
-        layout = tuple((b, shape[b:]) for b, shape in zip(is_batched, shapes, strict=True))
+        layout = self._layout(inputs, batch_size)
         size = self._choose_size(batch_size, layout, divides)
         is_new = (size, layout) not in self._compiled
         self._compiled.add((size, layout))
@@ -54,8 +55,8 @@ class BatchParts:
         def run_part(start: int) -> Any:
             # The padding is real examples, since silence would take a decoder all of its rounds.
             rows = np.arange(start, start + size) % batch_size
-            pairs = zip(inputs, is_batched, strict=True)
-            return function(*(tf.gather(x, rows) if batched else x for x, batched in pairs))
+            pairs = zip(inputs, layout, strict=True)
+            return function(*(tf.gather(x, rows) if batched else x for x, (batched, _) in pairs))
 
         starts = range(0, batch_size, size)
         # Threads would each trace a new function, and none of them knows the caller's tape.
@@ -64,9 +65,16 @@ class BatchParts:
             parts += pool.map(run_part, starts[len(parts) :])
         return tf.nest.map_structure(lambda *xs: tf.concat(xs, 0)[:batch_size], *parts)
 
-    def _choose_size(self, batch_size: int, layout: Any, divides: bool) -> int:
+    def _layout(self, inputs: Inputs, batch_size: int) -> Layout:
+        shapes, last = [() if x is None else tuple(x.shape) for x in inputs], self._last[2]
+        # In a batch of one, a shared input looks like a batched one.
+        if shapes == [(batch_size,) * batched + shape for batched, shape in last]:
+            return last
+        return tuple((True, s[1:]) if s[:1] == (batch_size,) else (False, s) for s in shapes)
+
+    def _choose_size(self, batch_size: int, layout: Layout, divides: bool) -> int:
         size = part_size(batch_size) if divides else batch_size
-        (last_batch, last_size, last_layout), self._last = self._last, (0, 0, None)
+        (last_batch, last_size, last_layout), self._last = self._last, (0, 0, ())
         is_last_batch = 0 < batch_size < last_batch and layout == last_layout
         can_take_over = is_last_batch and (divides or batch_size <= last_size)
         if can_take_over and (size, layout) not in self._compiled:
