@@ -52,7 +52,8 @@ def _decorrelation(angle: tf.Tensor) -> tf.Tensor:
 
 
 def _log_student(energy: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
-    return -TAIL * tf.math.log1p(energy / (TAIL_SCALE * variance)) - tf.math.log(variance)
+    # Without the usual ratio, whose division and log1p cost a few percent of the tracker's time.
+    return (TAIL - 1) * tf.math.log(variance) - TAIL * tf.math.log(variance + energy / TAIL_SCALE)
 
 
 def component_weights(power: tf.Tensor, variance: tf.Tensor, shares: tf.Tensor) -> tf.Tensor:
