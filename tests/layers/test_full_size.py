@@ -1,7 +1,8 @@
-"""The default detector against the oracle, on the paper's frame."""
+"""The default detectors on the paper's frame."""
 
 import numpy as np
 import oracle
+import pytest
 import sionna.phy
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.mapping import BinarySource, Mapper, qam
@@ -40,3 +41,12 @@ def test_default_ber_is_within_3_percent_of_the_oracles():
     ours, theirs = bit_errors(3)
     assert theirs.sum() > 1000
     assert abs(ours.sum() / theirs.sum() - 1) < 0.03
+
+
+@pytest.mark.slow
+def test_fading_at_1300_km_h_does_not_pass_for_an_offset():
+    # In the second frame, three turns between the first pilots look steady by chance.
+    link = dd.Link("tracking", 1300)
+    sionna.phy.config.seed = 1000
+    frames = link.transmit(32, 30)
+    assert np.mean(link.receive(frames) != frames.bits, (1, 2)).max() < 1e-3

@@ -23,6 +23,7 @@ from ..streams import (
     fold_symbols,
     for_each_example,
     into_batch,
+    mean_by_user,
     sum_by_user,
     unfold_symbols,
 )
@@ -30,8 +31,8 @@ from .channel_fit import ChannelFitter, Fit, SoftSymbols, value_only
 from .delay_profile import DelayProfile, draw_weights, rotate
 from .doppler_estimate import Centre, DopplerEstimate, Sighting
 from .kalman import Belief, identity, per_antenna
-from .offset_estimate import OffsetEstimate
-from .offset_evidence import Slope, Turn
+from .offset_estimate import LONGEST_LAG, OffsetEstimate
+from .offset_evidence import COHERENT_ANGLE, GLANCE, Slope, Turn, glance_back
 from .start_pilots import StartPilots
 
 #: Channel steps in each fit, and rotations of the profile's axes after it. More cost only time.
@@ -220,24 +221,38 @@ class Acquisition:
 
     def _learn_offset(self, acquired: Acquired) -> Acquired:
         """Each group is compared with the one before it, and the first with itself for nothing."""
-        count, streams = self.num_groups, self.num_streams
-        earlier = np.maximum(np.arange(count) - 1, 0)
+        groups, lags = np.arange(self.num_groups), np.maximum(self.pilots.elapsed, 1)
+        earlier = np.maximum(groups - 1, 0)
+        turns = self._turns(acquired, acquired.measured[:, 0], earlier)
+        is_seen = self.sounds * tf.gather(self.sounds, earlier, axis=1) * (groups > 0)
+        # Among a burst's many turns, one may look steady by chance and outvote the slopes.
+        in_burst = (lags < LONGEST_LAG) & (groups > 0)
+        is_hidden = self._is_fast(acquired) * in_burst if in_burst.any() else 0.0
+        offset = OffsetEstimate.from_pilots(acquired.slope, turns, lags, is_seen, is_hidden)
+        return acquired._replace(offset=offset)
 
-        def sighting(groups: np.ndarray) -> Sighting:
-            values = tf.gather(acquired.measured[:, 0], groups, axis=3)
-            parts = [fold_symbols(part, streams) for part in tf.unstack(values, axis=1)]
+    def _turns(self, acquired: Acquired, values: tf.Tensor, groups: np.ndarray) -> Turn:
+        """From the ``values`` of these ``groups`` to each group's; ``[batch * stream, group]``."""
+        count, streams = self.num_groups, self.num_streams
+
+        def sighting(values: tf.Tensor, groups: np.ndarray) -> Sighting:
+            parts = tf.unstack(tf.gather(values, groups, axis=3), axis=1)
+            value = tf.stack([fold_symbols(part, streams) for part in parts], 1)
             variance = fold_symbols(tf.gather(acquired.variance, groups, axis=2), streams)
-            return Sighting(tf.stack(parts, 1), variance, tf.zeros_like(variance[:, 0]))
+            return Sighting(value, variance, tf.zeros_like(variance[:, 0]))
 
         power = self._for_each_group(acquired.profile.power, streams)
         shares = self.fitter.shared(draw_weights(fold_symbols(acquired.noise)))
-        sightings = (sighting(earlier), sighting(np.arange(count)))
+        sightings = (sighting(values, groups), sighting(acquired.measured[:, 0], np.arange(count)))
         turns = Turn.between(*sightings, power, shares, self.fitter.num_layers)
-        turns = Turn(*(unfold_symbols(x, count, streams, 1) for x in turns))
-        is_seen = self.sounds * tf.gather(self.sounds, earlier, axis=1) * (np.arange(count) > 0)
-        lags = np.maximum(self.pilots.elapsed, 1)
-        offset = OffsetEstimate.from_pilots(acquired.slope, turns, lags, is_seen)
-        return acquired._replace(offset=offset)
+        return Turn(*(unfold_symbols(x, count, streams, 1) for x in turns))
+
+    def _is_fast(self, acquired: Acquired) -> tf.Tensor:
+        """``[batch * stream, 1]``: 1 if the slopes show a Doppler that hides the turns, or 0."""
+        glances = glance_back(acquired.measured, acquired.inner_offset, 1.0)
+        squared = self._turns(acquired, glances, np.arange(self.num_groups)).squared_spread(GLANCE)
+        excess = tf.reduce_sum(self.sounds * self.resolves_slope * (squared - COHERENT_ANGLE**2), 1)
+        return tf.cast(mean_by_user(excess, self.fitter.num_layers) > 0, excess.dtype)[:, None]
 
     def _learn_doppler(self, acquired: Acquired) -> DopplerEstimate:
         centre = Centre(1.0, acquired.offset.verdict().apart, acquired.inner_offset)

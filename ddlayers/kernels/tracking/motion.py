@@ -9,10 +9,7 @@ from ..streams import mean_by_user
 from .doppler_band import Outlook
 from .doppler_estimate import Centre, DopplerEstimate, Sighting
 from .offset_estimate import OffsetEstimate
-from .offset_evidence import GLANCE, Turn, glance_back
-
-#: Beyond this Doppler, fading hides the turn between symbols, and only their slopes show an offset.
-COHERENT_ANGLE = 1.3
+from .offset_evidence import COHERENT_ANGLE, GLANCE, Turn, glance_back
 
 
 class Motion(NamedTuple):

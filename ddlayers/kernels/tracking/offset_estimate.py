@@ -82,11 +82,11 @@ class OffsetEstimate(NamedTuple):
 
     @classmethod
     def from_pilots(
-        cls, slope: Slope, turns: Turn, lags: np.ndarray, is_seen: tf.Tensor
+        cls, slope: Slope, turns: Turn, lags: np.ndarray, is_seen: tf.Tensor, is_hidden: tf.Tensor
     ) -> "OffsetEstimate":
         """``turns`` lead to each group of pilots over ``lags``, where ``is_seen`` is 1 and not 0.
 
-        All have the groups on their last axis.
+        Where ``is_hidden`` is 1, their phases are chance. All have the groups on their last axis.
         """
         spacing = CANDIDATES[1] - CANDIDATES[0]
         components = tf.maximum(tf.reduce_max(turns.num_components, 1), 1)
@@ -100,7 +100,7 @@ class OffsetEstimate(NamedTuple):
             for offsets in (CANDIDATES, 0 * CANDIDATES)
         )
         logits = tf.reduce_logsumexp([moving + np.log(TURNING_ODDS), held], 0)
-        coherence = is_seen * tf.maximum(1 - change / INCOHERENT, 0)
+        coherence = is_seen * (1 - is_hidden) * tf.maximum(1 - change / INCOHERENT, 0)
         sharpness = coherence * turns.power / (change + turns.noise)
         sharpness = tf.minimum(sharpness, (lags * spacing) ** -2)[..., None]
         match = tf.cos(turns.phase[..., None] - np.outer(lags, CANDIDATES)) - 1

@@ -29,6 +29,8 @@ LEAST_SHOWN = 0.65
 LEAST_CURVATURE = 0.01
 #: Over this share of a symbol, its slope adds as much noise as a second sighting would.
 GLANCE = 6**-0.5
+#: Beyond this Doppler, fading hides the turn between symbols, and only their slopes show an offset.
+COHERENT_ANGLE = 1.3
 
 
 def glance_back(measured: tf.Tensor, offset: tf.Tensor, direction: tf.Tensor) -> tf.Tensor:
@@ -114,3 +116,7 @@ class Turn(NamedTuple):
             total(weights * (new - old) ** 2) / count,
             total(weights * noise) / count + 1e-12,
         )
+
+    def squared_spread(self, lag: float) -> tf.Tensor:
+        """Of the Doppler around the common turn, for a ``lag`` too short to renew the channel."""
+        return 2 * (self.change + self.astray / self.num_components - 2 * self.noise) / lag**2

@@ -87,7 +87,7 @@ def test_the_offset_of_a_jakes_process_is_found_within_its_error(offset, spread)
 
     coarse = Slope(offset + 0.5 * rng.normal(size=200), *[0.25 * one[:, 0]] * 3)
     first = Turn(*(x[:, None] for x in turn(1)))
-    estimate = OffsetEstimate.from_pilots(coarse, first, np.ones(1), one)
+    estimate = OffsetEstimate.from_pilots(coarse, first, np.ones(1), one, 0.0)
     for symbol in symbols[2:]:
         estimate = estimate.add(turn(symbol), one[:, 0], 1.0, 1.0)
     deviations = abs(estimate.mean - offset) / estimate.error
@@ -103,6 +103,28 @@ def test_a_symbols_slope_shows_the_offset_in_either_direction(direction):
     earlier = glance_back(measured, tf.constant([fitted_under], tf.float64), direction).numpy()
     expected = value * np.exp(-1j * direction * GLANCE * offset)
     assert_close(earlier[:, 0] + 1j * earlier[:, 1], expected, 0.01)
+
+
+@pytest.mark.parametrize(("spread", "offset"), [(1.3, 0.0), (0.5, 0.4), (0.0, 0.4)])
+def test_the_slopes_show_the_spread_apart_from_the_offset_and_the_noise(spread, offset):
+    rng, noise, one = np.random.default_rng(0), 0.01, tf.ones([500, 1], tf.float64)
+    value, fading, *errors = (complex_normal(rng, 500, 1, 40) for _ in range(4))
+    slope = 1j * offset / 12**0.5 * value + spread / 24**0.5 * fading
+    measured = parts(np.stack([value, slope], 1) + noise**0.5 * np.stack(errors, 1), 2)
+    values = (glance_back(measured, 0 * one[:, 0], 1.0), measured[:, 0])
+    turn = Turn.between(
+        *(Sighting(x, noise * one, None) for x in values), one * np.ones(40), one, 1
+    )
+    assert np.mean(turn.squared_spread(GLANCE)) == pytest.approx(spread**2, rel=0.05, abs=0.02)
+
+
+def test_a_turn_that_fading_hides_does_not_outvote_the_slope():
+    one = tf.ones([2, 1])
+    slope = Slope(*(x * one[:, 0] for x in (-0.1, 1e-5, 0.003, 0.0)))
+    steady_by_chance = Turn(*(x * one for x in (-2.2, 7.0, 5.0, 3.0, 0.15, 0.0)))
+    is_hidden = tf.constant([[0.0], [1.0]])
+    found = OffsetEstimate.from_pilots(slope, steady_by_chance, np.ones(1), one, is_hidden).mean
+    assert found.numpy() == pytest.approx([-2.2, -0.1], abs=0.1)
 
 
 def test_a_fast_channel_needs_more_evidence_for_a_certain_offset():
