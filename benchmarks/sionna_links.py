@@ -83,13 +83,13 @@ def ofdm_channel(options: Namespace) -> None:
 
 def low_snr(options: Namespace) -> None:
     """Eight antennas at -5 dB each: BER"""
-    header("km/h", "told the Doppler", "blind", "Sionna's LS")
+    header("km/h", "told the Doppler", "blind", "blind, with no offset expected", "Sionna's LS")
     rg = _kronecker()
-    blind = dd.TrackingDetector(rg, *LAGS, None, 2)
+    blind = [dd.TrackingDetector(rg, *LAGS, None, 2, expect_offset=flag) for flag in (True, False)]
     for speed in (36, 500):
         sent = _send(rg, _model(speed, num_rx_ant=8), -5, options)
         told = dd.TrackingDetector(rg, *LAGS, dd.doppler_from_speed(speed, 3.5e9), 2)
-        rates = [sent.ber(detector(sent.y, sent.no)) for detector in (told, blind)]
+        rates = [sent.ber(detector(sent.y, sent.no)) for detector in (told, *blind)]
         row(speed, *(f"{ber:.3f}" for ber in (*rates, _sionna_ber(rg, sent))))
 
 

@@ -81,11 +81,13 @@ class FrameTracking:
         window_lag: int | None = None,
         spreading: str | None = None,
         code_rate: float = 1.0,
+        expects_offset: bool = True,
     ) -> None:
         window_lag, sounding = lags[0] if window_lag is None else window_lag, Sounding(frame, *lags)
         self.basis = ResponseBasis(frame.occupied, sounding.num_taps, lags[0] - window_lag)
         self.schedule = Schedule(frame, self.basis, sounding)
         self._frame, self._kept = frame, (*_ESSENTIAL, *kept)
+        self._expects_offset = expects_offset
         self._ramp = demodulator_ramp(frame.fft_size, window_lag)
         self._angle = max_doppler and 2 * np.pi * max_doppler / frame.subcarrier_spacing
         num_rounds = rounds_for(num_iterations, qam.num_bits, frame.num_streams)
@@ -102,7 +104,7 @@ class FrameTracking:
         """Made in each trace, where its tables are constants that XLA can fold."""
         streams = (self._frame.num_streams, self._frame.stream_shape[1])
         fitter = ChannelFitter(self.basis, self._num_terms, y.dtype.real_dtype, *streams)
-        return Tracker(JointDetector(fitter, *self._detection), self._angle)
+        return Tracker(JointDetector(fitter, *self._detection), self._angle, self._expects_offset)
 
     def start(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Results, TrackerState]:
         """The grid's first symbols, as many as ``y`` has."""

@@ -47,12 +47,15 @@ class TrackingDetector(Detector):
         The first and last lag of the channel, in samples.
     max_doppler
         In Hz, of the fastest user; err upward. It bounds the spread around the user's frequency
-        offset, which is always estimated. ``None`` estimates it for each stream and example.
+        offset. ``None`` estimates it for each stream and example.
     num_bits_per_symbol
         2, 4, 6 or 8: Sionna's 4- to 256-QAM.
     causal
         ``False`` lets later symbols improve earlier ones. It takes two to three times as long, and
         gives up streaming.
+    expect_offset
+        ``False`` centres the Doppler spectrum on zero, whatever the signal shows. On a link with no
+        frequency offset, that spares the errors from fading that passes for one.
     spreading
         ``"dft"`` for DFT-s-OFDM or ``"dd"`` for OTFS, as in the transmitter's :class:`Spreader`.
         The outputs are then those of the QAM symbols before it.
@@ -110,6 +113,7 @@ class TrackingDetector(Detector):
         num_bits_per_symbol: int,
         *,
         causal: bool = True,
+        expect_offset: bool = True,
         spreading: str | None = None,
         num_iterations: int = 4,
         encoder: LDPC5GEncoder | None = None,
@@ -126,6 +130,7 @@ class TrackingDetector(Detector):
         self.max_doppler = max_doppler
         self.num_iterations = arguments.iterations("num_iterations", num_iterations)
         self.causal = checks.flag("causal", causal)
+        self.expect_offset = checks.flag("expect_offset", expect_offset)
         self.spreading = None if spreading is None else checked_spreading(spreading, frame)
         self.encoder, self._has_warned = encoder, False
         self._tracking = FrameTracking(
@@ -137,7 +142,13 @@ class TrackingDetector(Detector):
             encoder and CodeFeedback(encoder, frame, self._qam, self.precision),
             FOR_DETAILS if self.return_details else (),
             spreading=self.spreading,
+            expects_offset=self.expect_offset,
         )
+
+    @classmethod
+    def _migrate(cls, config: dict[str, Any], version: int) -> dict[str, Any]:
+        # A stored tracker knew no offsets, and at low SNR would lose by looking for one.
+        return config | {"expect_offset": False} if version < 2 else config
 
     @property
     def num_start_symbols(self) -> int:

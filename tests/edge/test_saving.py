@@ -37,7 +37,10 @@ def test_a_slow_model_is_saved_as_its_stored_copy_opens(reloaded, name):
     layer = MODELS[name]()[0]
     opened = next(models[name][0] for models in reloaded["released"] if name in models)
     assert not layer.weights
-    assert json.loads(json.dumps(layer.get_config())) == opened.config | {"name": layer.name}
+    config = json.loads(json.dumps(layer.get_config()))
+    differing = {key for key in config | opened.config if config[key] != opened.config[key]}
+    # Format 1 opens with another `expect_offset`, as a later test requires.
+    assert differing <= {"name", "expect_offset"}
 
 
 def holds(opened, stored):
@@ -84,6 +87,13 @@ def test_a_released_detector_decides_at_least_as_well(reloaded, index, name):
     assert errors_now <= errors_then
     loss_now, loss_then = (np.logaddexp(0, (1 - 2 * bits) * x).mean() for x in (now, then))
     assert loss_now <= 1.02 * loss_then + 1e-6
+
+
+def test_format_1_keeps_the_assumptions_that_it_was_stored_with(reloaded):
+    configs = [[opened.config for opened, _ in models.values()] for models in reloaded["released"]]
+    assert {c["read_guards"] for c in configs[0] if "read_guards" in c} == {True}
+    expected = [{c["expect_offset"] for c in own if "expect_offset" in c} for own in configs]
+    assert expected == [{False}, {True}]
 
 
 def test_the_models_of_each_format_are_there():

@@ -67,9 +67,9 @@ class Sent:
         return self._ber_with(ofdm.RemoveNulledSubcarriers(self.rg)(self.h), 0.0)
 
 
-def tracker(rg, num_antennas=1, max_doppler=None):
+def tracker(rg, num_antennas=1, max_doppler=None, **options):
     """Without XLA, whose compilation would take longer than these few frames."""
-    detector = dd.TrackingDetector(rg, *LAGS, max_doppler, 2, return_details=True)
+    detector = dd.TrackingDetector(rg, *LAGS, max_doppler, 2, return_details=True, **options)
     y = np.zeros((1, 1, num_antennas, rg.num_ofdm_symbols, rg.fft_size), np.complex64)
     detect = for_any_batch(detector, [y, np.zeros(1, np.float32)], autograph=False)
     return lambda y, no: detect(y, np.full(len(y), no))
@@ -128,6 +128,26 @@ def test_symbol_phases_that_were_left_in_are_flagged_or_followed(request, fixtur
     is_followed = fixture == "on_carrier" and turns < 0.45
     assert bit_error_rate(llr, sent.bits) < 0.01 if is_followed else details["lost"].mean() > 0.6
     assert expit(-abs(llr)).mean() > 0.75 * bit_error_rate(llr, sent.bits)
+
+
+def test_an_offset_that_was_ruled_out_is_flagged(on_carrier):
+    rg, default = on_carrier
+    detect, sent = tracker(rg, max_doppler=200, expect_offset=False), Sent(rg, tdl(30), 20)
+    llr, details = detect(sent.y, sent.no)
+    assert bit_error_rate(llr, sent.bits) < 0.01 and not details["lost"].any()
+    y = sent.y * np.exp(1.5j * symbol_starts(rg) / rg.fft_size)[:, None]
+    assert default(y, sent.no)[1]["lost"].mean() < 0.05 < 0.6 < detect(y, sent.no)[1]["lost"].mean()
+
+
+@pytest.mark.slow
+def test_ruling_out_an_offset_pays_at_low_snr():
+    rg = grid(128)
+    sent = Sent(rg, tdl(500, num_rx_ant=8), -5, batch_size=128)
+    wary, sure = (
+        bit_error_rate(tracker(rg, 8, expect_offset=flag)(sent.y, sent.no)[0], sent.bits)
+        for flag in (True, False)
+    )
+    assert sure < 0.95 * wary
 
 
 @pytest.mark.slow

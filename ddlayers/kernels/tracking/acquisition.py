@@ -31,7 +31,7 @@ from .channel_fit import ChannelFitter, Fit, SoftSymbols, value_only
 from .delay_profile import DelayProfile, draw_weights, rotate
 from .doppler_estimate import Centre, DopplerEstimate, Sighting
 from .kalman import Belief, identity, per_antenna
-from .offset_estimate import LONGEST_LAG, OffsetEstimate
+from .offset_estimate import LONGEST_LAG, IgnoredOffset, OffsetEstimate
 from .offset_evidence import COHERENT_ANGLE, GLANCE, Slope, Turn, glance_back
 from .start_pilots import StartPilots
 
@@ -69,7 +69,10 @@ class _Fitting(NamedTuple):
 class Acquisition:
     """``received`` is ``[batch, antenna, group, member * subcarrier]``."""
 
-    def __init__(self, fitter: ChannelFitter, received: tf.Tensor, pilots: StartPilots) -> None:
+    def __init__(
+        self, fitter: ChannelFitter, received: tf.Tensor, pilots: StartPilots, expects_offset: bool
+    ) -> None:
+        self._offset_type = OffsetEstimate if expects_offset else IgnoredOffset
         self.pilots, (self.num_groups, num_members) = pilots, pilots.symbols.shape
         dtype, self.num_streams = received.dtype.real_dtype, fitter.num_streams
 
@@ -106,7 +109,7 @@ class Acquisition:
         measured = zero[:, None, None, ..., None] + np.zeros((2, 2, 1, 1, basis.rank))
         none = zero[:, 0, 0]
         profile, slope = DelayProfile.empty(none, basis.first_axes), Slope(*[none] * 4)
-        offset = OffsetEstimate.empty(none)
+        offset = self._offset_type.empty(none)
         acquired = repeat(refine, Acquired(profile, measured, zero, noise, slope, none, offset), 2)
         return acquired, self._learn_doppler(acquired)
 
@@ -228,7 +231,7 @@ class Acquisition:
         # Among a burst's many turns, one may look steady by chance and outvote the slopes.
         in_burst = (lags < LONGEST_LAG) & (groups > 0)
         is_hidden = self._is_fast(acquired) * in_burst if in_burst.any() else 0.0
-        offset = OffsetEstimate.from_pilots(acquired.slope, turns, lags, is_seen, is_hidden)
+        offset = self._offset_type.from_pilots(acquired.slope, turns, lags, is_seen, is_hidden)
         return acquired._replace(offset=offset)
 
     def _turns(self, acquired: Acquired, values: tf.Tensor, groups: np.ndarray) -> Turn:

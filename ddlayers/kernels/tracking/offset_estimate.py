@@ -173,3 +173,10 @@ class OffsetEstimate(NamedTuple):
         spread = tf.minimum(spread, WIDEST_LOPSIDED)
         apartness = tf.clip_by_value((size / spread - LOPSIDED) / (APART - LOPSIDED), 0, 1)
         return Verdict(possible, certain, apartness * certain)
+
+
+class IgnoredOffset(OffsetEstimate):
+    """For a link that has none: measured and reported, but always taken for fading."""
+
+    def verdict(self, least_spread: tf.Tensor = 0.0) -> Verdict:
+        return Verdict(*[tf.zeros_like(self.mean)] * 3)

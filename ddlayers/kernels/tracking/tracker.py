@@ -79,7 +79,8 @@ class Prediction(NamedTuple):
 class Tracker:
     """``angle=None`` estimates the Doppler."""
 
-    def __init__(self, detector: JointDetector, angle: float | None) -> None:
+    def __init__(self, detector: JointDetector, angle: float | None, expects_offset: bool) -> None:
+        self.expects_offset = expects_offset
         self.detector, self.fitter, self.angle = detector, detector.fitter, angle
         self.model = DopplerModel(MODEL_ORDER, self.fitter.fft_size, self.fitter.num_terms)
 
@@ -96,7 +97,7 @@ class Tracker:
         """
         zero = tf.zeros_like(tf.math.real(received[:, :, 0, 0]))
         least = tf.maximum(zero if given_noise is None else given_noise, LEAST_NOISE)
-        acquisition = Acquisition(self.fitter, received, pilots)
+        acquisition = Acquisition(self.fitter, received, pilots, self.expects_offset)
         acquired, doppler = acquisition.run(least)
         noise, lock = tf.reduce_mean(acquired.noise, 2), Lock.held(doppler.count)
         belief = self.stationary(self.power(acquired.profile, noise))
