@@ -159,6 +159,7 @@ def limits(options: Namespace) -> None:
         ("1000 km/h", {"speed_kmh": 1000}, [10, 15]),
         ("1000 km/h, 16-QAM", {"speed_kmh": 1000, "num_bits_per_symbol": 4}, [20, 30]),
         ("1300 km/h", {"speed_kmh": 1300}, [20, 30]),
+        ("1300 km/h, blind", {"speed_kmh": 1300, "receiver_options": {"max_doppler": None}}, [30]),
         ("500 km/h, 16-QAM", {"speed_kmh": 500, "num_bits_per_symbol": 4}, [12, 50]),
         ("500 km/h, 30 ns of delay spread", {"speed_kmh": 500, "delay_spread": 30e-9}, [10, 20]),
         ("500 km/h, told 250", {"speed_kmh": 500, "receiver_options": half_doppler}, [20]),
