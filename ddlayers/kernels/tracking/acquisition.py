@@ -255,7 +255,10 @@ class Acquisition:
         glances = glance_back(acquired.measured, acquired.inner_offset, 1.0)
         squared = self._turns(acquired, glances, np.arange(self.num_groups)).squared_spread(GLANCE)
         excess = tf.reduce_sum(self.sounds * self.resolves_slope * (squared - COHERENT_ANGLE**2), 1)
-        return tf.cast(mean_by_user(excess, self.fitter.num_layers) > 0, excess.dtype)[:, None]
+        # Fitted under an offset that the slopes do not have, even a still channel would seem fast.
+        can_tell = abs(acquired.inner_offset - acquired.slope.offset) < COHERENT_ANGLE
+        is_fast = can_tell & (mean_by_user(excess, self.fitter.num_layers) > 0)
+        return tf.cast(is_fast, excess.dtype)[:, None]
 
     def _learn_doppler(self, acquired: Acquired) -> DopplerEstimate:
         centre = Centre(1.0, acquired.offset.verdict().apart, acquired.inner_offset)
