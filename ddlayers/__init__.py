@@ -10,7 +10,7 @@ from ._environment import check_environment, check_imported
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def _load_api() -> None:

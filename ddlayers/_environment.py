@@ -7,8 +7,8 @@ import re
 import sys
 from pathlib import Path
 
-_INSTALL_SIONNA = "pip install 'sionna-no-rt>=1.2,<2'"
-_INSTALL_KERAS = "pip install --upgrade tensorflow 'keras>=3'"
+_INSTALL_SIONNA = "pip install 'sionna-no-rt>=1.2.1,<2'"
+_INSTALL_KERAS = "pip install --upgrade 'tensorflow<2.23' 'keras>=3'"
 _VERSION_ASSIGNMENT = re.compile(r"""^__version__\s*(?::\s*str\s*)?=\s*["']([^"']+)["']""", re.M)
 
 
@@ -40,11 +40,13 @@ def check_imported() -> None:
 
 def _check_sionna(version: str | None) -> None:
     release = _release(version)
-    if release is None or (1, 2) <= release < (2, 0):
+    if release is None or (1, 2, 1) <= release < (2, 0):
         return
     reason = "runs on PyTorch" if release >= (2, 0) else "is too old"
+    if release == (1, 2, 0):
+        reason = "computes wrong transport block sizes"
     raise ImportError(
-        f"ddlayers needs Sionna 1.2 or a later 1.x, on TensorFlow, but found Sionna {version}, "
+        f"ddlayers needs Sionna 1.2.1 or a later 1.x, on TensorFlow, but found Sionna {version}, "
         f"which {reason}. Use a separate virtual environment, or run: "
         f"pip uninstall sionna sionna-no-rt && {_INSTALL_SIONNA}"
     )
@@ -77,9 +79,9 @@ def _check_backend(backend: str, source: str) -> None:
         )
 
 
-def _release(version: str | None) -> tuple[int, int] | None:
-    match = re.match(r"(\d+)\.(\d+)", version or "")
-    return (int(match[1]), int(match[2])) if match else None
+def _release(version: str | None) -> tuple[int, ...] | None:
+    match = re.match(r"(\d+)\.(\d+)(?:\.(\d+))?", version or "")
+    return tuple(map(int, match.groups("0"))) if match else None
 
 
 def _is_installed(package: str) -> bool:

@@ -14,15 +14,14 @@ IMPORTED = {
     "keras_state": "keras.src.backend.common.global_state:get_global_attribute",
     "stateless": "keras.src.backend.common.stateless_scope:in_stateless_scope",
     "tape": "tensorflow.python.eager.record:could_possibly_record",
-    "function_counter": (
-        "tensorflow.python.eager.polymorphic_function.polymorphic_function:_tf_function_counter"
-    ),
+    "context": "tensorflow.python.eager.context:context_safe",
 }
 # fmt: off
 _MOTION = ("delay_spread", "carrier_frequency", "min_speed", "max_speed", "precision", "delays")
 #: For each class, the attributes that :func:`read` may take from it, less their underscore.
 ATTRIBUTES = {
     "Layer": ("flatten_layers",),
+    "Context": ("initialized",),
     "Config": ("seed", "np_rng"),
     "OFDMDemodulator": ("phase_compensation",),
     "PilotPattern": ("pilots",),
@@ -91,9 +90,10 @@ def with_sublayers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
     return read(layer, "flatten_layers")()
 
 
-def xla_has_compiled() -> bool:
-    """Whether a ``jit_compile=True`` function has been called in this process."""
-    return imported("function_counter").get_cell("1").value() > 0
+def tensorflow_has_started() -> bool:
+    """Whether TensorFlow has computed anything in this process, by any route."""
+    context = imported("context")()
+    return context is not None and bool(read(context, "initialized"))
 
 
 def resume_sionnas_seed(seed: int | None, numpy_generator: Any) -> None:

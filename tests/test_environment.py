@@ -71,12 +71,15 @@ def test_missing_package_is_named_although_its_folder_remains(site, package):
     assert "pip install" in error
 
 
-@pytest.mark.parametrize(("version", "reason"), [("2.0.1", "PyTorch"), ("0.19.2", "too old")])
+@pytest.mark.parametrize(
+    ("version", "reason"),
+    [("2.0.1", "PyTorch"), ("0.19.2", "too old"), ("1.2.0", "transport block sizes")],
+)
 def test_wrong_sionna_is_refused(site, version, reason):
     install(site, "sionna", f'__version__ = "{version}"\n', sionna_no_rt="1.2.2")
     error = run(site)
     assert error.startswith("ImportError")
-    assert all(part in error for part in (version, reason, "sionna-no-rt>=1.2,<2"))
+    assert all(part in error for part in (version, reason, "sionna-no-rt>=1.2.1,<2"))
 
 
 @pytest.mark.parametrize("distribution", ["sionna", "sionna_no_rt"])

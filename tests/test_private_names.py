@@ -27,6 +27,7 @@ def demodulator():
 
 INSTANCES = {
     "Layer": keras.layers.Identity,
+    "Context": private_names.imported("context"),
     "Config": lambda: sionna.phy.config,
     "OFDMDemodulator": demodulator,
     "PilotPattern": lambda: PilotPattern(np.ones((1, 1, 1, 2)), np.ones((1, 1, 2), complex)),
@@ -67,9 +68,9 @@ def test_a_stateless_scope_is_seen():
     assert not private_names.keras_is_stateless()
 
 
-def test_a_compilation_is_seen():
-    tf.function(tf.abs, jit_compile=True)(1.0)
-    assert private_names.xla_has_compiled()
+def test_a_started_tensorflow_is_seen():
+    tf.abs(1.0)
+    assert private_names.tensorflow_has_started()
 
 
 def test_a_missing_name_is_named(monkeypatch):

@@ -19,7 +19,7 @@ from .batch_parts import BatchParts
 from .grid_configs import grid_from_config, grid_to_config
 
 #: The version of stored configs. Raise it, and extend ``_migrate``, when they change.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KERAS_ARGUMENTS = ("name", "trainable", "dtype")
 _REAL_DTYPES = {"single": "float32", "double": "float64"}
 _PRECISIONS = {

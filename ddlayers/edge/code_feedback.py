@@ -50,7 +50,7 @@ class CodeFeedback:
 
     def __call__(self, symbols: tf.Tensor, precision: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         llr = self._qam.llr(*(tf.gather(x, self._bins, axis=1) for x in (symbols, precision)))
-        _, decoded, _ = self._decoder.decode(tf.reshape(llr, [-1, self._n]), NUM_DECODER_ITERATIONS)
-        moments = self._qam.posterior_from_llr(tf.reshape(decoded, [-1, self._length]))
+        decoded = self._decoder.decode(tf.reshape(llr, [-1, self._n]), NUM_DECODER_ITERATIONS)
+        moments = self._qam.posterior_from_llr(tf.reshape(decoded.coded_llr, [-1, self._length]))
         mean, variance = (tf.gather(x, self._elements, axis=1) for x in moments)
         return tf.ensure_shape(mean, symbols.shape), tf.ensure_shape(variance, symbols.shape)

@@ -5,6 +5,8 @@ edge's node from a ragged tensor, which XLA takes seconds to fold, and evaluate 
 inside gathers, where it does not vectorise them. Here a variable sends :math:`\tanh(L / 2)`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
@@ -13,12 +15,25 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
 SURE = 20.0
 #: A check's message keeps this far from 1, and a variable's from 0, by which the check divides.
 LEAST_DOUBT, LEAST_MESSAGE = 1e-7, 1e-10
+#: The base graph's first rows, which cover every information bit. Each later row has a parity bit
+#: of its own, whose error would say nothing about the payload.
+CORE_ROWS = 4
 
 
 def make_decoder(encoder: LDPC5GEncoder, precision: str) -> LDPC5GDecoder:
     """Sionna's decoder. Asked to prune a code with nothing punctured, it would prune all of it."""
     punctured = encoder.n_ldpc - (encoder.k_ldpc - encoder.k) - encoder.n - 2 * encoder.z
     return LDPC5GDecoder(encoder, prune_pcm=bool(punctured > 0), precision=precision)
+
+
+class Posterior(NamedTuple):
+    """The decoder's output, with code blocks on axis 0."""
+
+    information_llr: tf.Tensor
+    coded_llr: tf.Tensor
+    #: Whether the hard decisions satisfy the checks of the base graph's core.
+    parity_holds: tf.Tensor
+    messages: tf.Tensor
 
 
 class ResumableDecoder:
@@ -28,6 +43,7 @@ class ResumableDecoder:
         pcm = make_decoder(encoder, precision).pcm
         self._num_checks, num_variables = pcm.shape
         self._checks, self._variables = (np.sort(x).astype(np.int32) for x in pcm.nonzero())
+        self._core = pcm.tocsr()[: CORE_ROWS * encoder.z].nonzero()
         self._num_information_bits, self.num_edges = encoder.k, len(self._checks)
         fillers = np.arange(encoder.k, encoder.k_ldpc)
         #: Each coded bit's variable node: the first two columns are punctured.
@@ -50,19 +66,26 @@ class ResumableDecoder:
 
     def decode(
         self, llr: tf.Tensor, num_steps: int, messages: tf.Tensor | None = None
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """The posterior LLRs of the information bits and of the coded bits, and the messages."""
+    ) -> Posterior:
+        """Take ``num_steps`` of belief propagation, from ``messages`` if there are any."""
         padded = tf.pad(tf.stop_gradient(llr), [(0, 0), (0, 1)])
         llr = tf.gather(padded, self._sources, axis=1) + self._known
         if messages is None:
             messages = tf.gather(tf.tanh(llr / 2), self._variables, axis=1)
         posterior, state = self._decoder(llr, num_iter=num_steps, msg_v2c=tf.transpose(messages))
         posterior = tf.stop_gradient(tf.ensure_shape(posterior, llr.shape))
-        return (
+        return Posterior(
             posterior[:, : self._num_information_bits],
             tf.gather(posterior, self._sent, axis=1),
+            self._parity_holds(posterior),
             tf.stop_gradient(tf.ensure_shape(tf.transpose(state), messages.shape)),
         )
+
+    def _parity_holds(self, posterior: tf.Tensor) -> tf.Tensor:
+        checks, variables = self._core
+        bits = tf.gather(tf.transpose(tf.cast(posterior >= 0, tf.int32)), variables)
+        syndrome = tf.math.unsorted_segment_sum(bits, checks, checks.max() + 1) % 2
+        return tf.reduce_all(syndrome == 0, 0)
 
     def _update_checks(self, edges: tf.RaggedTensor, _: tf.Tensor) -> tf.RaggedTensor:
         incoming = edges.flat_values

@@ -4,10 +4,12 @@ import dataclasses
 import math
 from typing import Any
 
-from sionna.phy.nr import PUSCHTransmitter
+from sionna.phy import nr
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks, private_names
+from ..nr import config_fields
+from ..nr.pusch_transmitter import PUSCHTransmitter
 from ..nr.waveform import placement
 from .frame import Frame
 from .grid_configs import grid_from_config, grid_to_config
@@ -30,16 +32,16 @@ class PUSCHFormat:
     #: For each user, to seed the scrambling.
     n_rnti: list[int]
     n_id: list[int]
-    #: Where it lies in its slot, if the receiver reads NR's own waveform.
+    #: Where it lies on its carrier, unless the configs or an older stored model leave that open.
     placement: dict[str, Any] | None = None
     spreading: str | None = None
 
     @classmethod
-    def of(cls, transmitter: Any, is_placed: bool = False) -> "PUSCHFormat":
+    def of(cls, transmitter: Any, needs_placement: bool = False) -> "PUSCHFormat":
         """From Sionna's ``PUSCHTransmitter``. A stored receiver passes the format itself."""
         if isinstance(transmitter, cls):
             return transmitter
-        if not isinstance(transmitter, PUSCHTransmitter):
+        if not isinstance(transmitter, nr.PUSCHTransmitter):
             raise TypeError(
                 f"pusch_transmitter is a {type(transmitter).__name__}. Pass the link's "
                 "sionna.phy.nr.PUSCHTransmitter, which is made from its PUSCHConfig."
@@ -48,22 +50,27 @@ class PUSCHFormat:
         def read(name: str) -> Any:
             return private_names.read(transmitter, name)
 
-        is_spread = getattr(transmitter, "transform_precoding", False)
-        if not is_spread and any(c.transform_precoding for c in read("pusch_configs")):
-            checks.warn(
-                "The PUSCHConfig has transform_precoding=True, but this transmitter sends plain "
-                "OFDM, as Sionna's always does, and that is what will be decoded. For DFT-s-OFDM, "
-                "make a ddlayers.PUSCHTransmitter from the config."
-            )
+        configs, rg = read("pusch_configs"), transmitter.resource_grid
+        is_ours = isinstance(transmitter, PUSCHTransmitter)
+        if not is_ours:
+            _warn_of_ignored(configs)
+        try:
+            # Every user is sent on the first one's allocation.
+            placed = _placement(configs[0], rg)
+        except ValueError:
+            # Sionna lets an allocation lie outside its carrier, and simulates it all the same.
+            if needs_placement:
+                raise
+            placed = None
         return cls(
-            transmitter.resource_grid,
+            rg,
             int(read("tb_size")),
             float(read("target_coderate")),
             int(read("num_bits_per_symbol")),
             list(map(int, read("n_rnti"))),
             list(map(int, read("n_id"))),
-            _placement(read("pusch_configs"), transmitter.resource_grid) if is_placed else None,
-            "dft" if is_spread else None,
+            placed,
+            "dft" if is_ours and transmitter.transform_precoding else None,
         )
 
     def to_config(self) -> dict[str, Any]:
@@ -76,8 +83,21 @@ class PUSCHFormat:
         return cls(**config | {"rg": grid_from_config(config["rg"])})
 
 
-def _placement(configs: list[Any], rg: ResourceGrid) -> dict[str, Any]:
-    placed = placement(configs)
+def _warn_of_ignored(configs: list[Any]) -> None:
+    """Sionna's transmitter has ignored these settings, and the receiver follows what it sent."""
+    if any(config.transform_precoding for config in configs):
+        checks.warn(
+            "The PUSCHConfig has transform_precoding=True, but this transmitter sends plain "
+            "OFDM, as Sionna's always does, and that is what will be decoded. For DFT-s-OFDM, "
+            "make a ddlayers.PUSCHTransmitter from the config."
+        )
+    for message in config_fields.unsupported(configs):
+        checks.warn(f"Sionna's transmitter ignores a setting, and so does this receiver. {message}")
+    config_fields.warn_of_unused(configs)
+
+
+def _placement(config: Any, rg: ResourceGrid) -> dict[str, Any]:
+    placed = placement([config])
     now = (12 * placed["blocks"][1], placed["symbols"][1], placed["carrier"]["subcarrier_spacing"])
     if now != (then := (rg.fft_size, rg.num_ofdm_symbols, round(rg.subcarrier_spacing / 1e3))):
         raise ValueError(

@@ -19,7 +19,7 @@ EXTRINSIC_SCALE = 0.8
 class Decoded(NamedTuple):
     """The decoder's state. Code blocks are on axis 0, user after user and example after example."""
 
-    #: ``[block, bit]``, with the CRC; and ``[block]``, whether that holds.
+    #: ``[block, bit]``, with the CRC; and ``[block]``, whether that and the parity checks hold.
     bits: tf.Tensor
     passed: tf.Tensor
     #: ``[block, coded bit]``: what the code says of each bit, beyond that bit's own LLR.
@@ -74,12 +74,18 @@ class TransportBlockDecoder:
         llr = tf.reshape(llr, [-1, self._grid_size])
         llr = tf.gather(tf.pad(llr, [(0, 0), (0, 1)]) * self._signs, self._to_blocks, axis=1)
         llr = tf.clip_by_value(tf.reshape(llr, [-1, self._code.n]), -SURE, SURE)
-        found, posterior, messages = self._decoder.decode(llr, num_steps, last and last.messages)
+        found, posterior, parity_holds, messages = self._decoder.decode(
+            llr, num_steps, last and last.messages
+        )
         # An LLR of zero counts as a 1, or silence would decode to zeros, whose CRC holds.
         bits = tf.cast(found >= 0, llr.dtype)
         if last is not None:
-            bits = where_example(last.passed, last.bits, bits)
-        passed = tf.ensure_shape(self._check_block(bits), bits.shape[:1])
+            bits, parity_holds = (
+                where_example(last.passed, last.bits, bits),
+                last.passed | parity_holds,
+            )
+        # On its own, the CRC would get a new chance to pass by accident in each iteration.
+        passed = tf.ensure_shape(self._check_block(bits) & parity_holds, bits.shape[:1])
         extrinsic = tf.where(abs(posterior) < SURE, EXTRINSIC_SCALE * (posterior - llr), posterior)
         extrinsic = where_example(passed, SURE * (2 * self._code(bits) - 1), extrinsic)
         # No gradient passes the decoder, as none passes a hard decision.

@@ -26,13 +26,17 @@ def _flag_is_off() -> bool:
 
 
 def _turn_flag_off() -> bool:
-    """Returns whether XLA will see it off. XLA reads its flags once, when it first compiles."""
-    flags = os.environ.get("XLA_FLAGS", "").strip()
+    """Returns whether XLA is sure to see it off.
+
+    XLA reads its flags once, and does not tell when. So a flag that is added after TensorFlow has
+    started may still help, but cannot be relied on.
+    """
+    was_off, flags = _flag_is_off(), os.environ.get("XLA_FLAGS", "").strip()
     # Anything but flags is the name of a file that holds them.
     is_users_choice = FLAG in flags or (flags and not flags.startswith("-"))
-    if pool_is_small() and not is_users_choice and not private_names.xla_has_compiled():
+    if pool_is_small() and not is_users_choice:
         os.environ["XLA_FLAGS"] = f"{flags} {FLAG}=false".strip()
-    return _flag_is_off()
+    return was_off or (_flag_is_off() and not private_names.tensorflow_has_started())
 
 
 _FLAG_WAS_IN_TIME = _turn_flag_off()

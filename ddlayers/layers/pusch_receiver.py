@@ -11,6 +11,7 @@ from sionna.phy.ofdm import ResourceGrid
 from .. import checks
 from ..edge import arguments, inputs
 from ..edge.base import Layer, register
+from ..edge.carrier_grid import CarrierGrid
 from ..edge.frame import Frame
 from ..edge.frame_tracking import FOR_DETAILS, FrameTracking
 from ..edge.pusch_format import USUAL_FIRST_LAG, PUSCHFormat, fitted_lags
@@ -100,6 +101,7 @@ class PUSCHReceiver(Layer):
     Input
     -----
     y : [batch, num_rx, num_rx_ant, num_ofdm_symbols, num_subcarriers], complex
+        The allocation, or the whole carrier's slot, from which the receiver cuts the allocation.
         For ``"time"``, ``[batch, num_rx, num_rx_ant, samples]``, with up to a quarter of a slot
         to spare. All receivers' antennas are combined.
     no : scalar, the leading axes of [batch, num_rx, num_rx_ant], or ``None``
@@ -166,13 +168,13 @@ class PUSCHReceiver(Layer):
         require_samples("input_domain", input_domain, sample_rate, carrier_frequency)
         self._format = pusch = PUSCHFormat.of(pusch_transmitter, sample_rate is not None)
         waveform = None
-        if pusch.placement is not None:
+        if sample_rate is not None:
             waveform = Waveform(pusch.placement, sample_rate, carrier_frequency)
         self.sample_rate = waveform and waveform.sample_rate
         self.carrier_frequency = waveform and waveform.carrier_frequency
         self.l_min = _first_lag(l_min, input_domain, waveform)
         self.l_max = l_max if l_max is None else arguments.lags(self.l_min, l_max)[1]
-        self._reader = None
+        self._reader, self._carrier_grid = None, CarrierGrid(pusch)
         if input_domain == "time":
             self._reader = reader = SlotReader(pusch.rg, self.l_min, self.l_max, waveform)
             frame, lags, window_lag = reader.frame, reader.lags, reader.window_lag
@@ -205,6 +207,11 @@ class PUSCHReceiver(Layer):
         """The transmitter's."""
         return self._format.rg
 
+    @property
+    def tb_sizes(self) -> tuple[int, ...]:
+        """The bits in each user's transport block."""
+        return (self._format.tb_size,) * len(self._format.n_rnti)
+
     def call(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
         return self._run(y, no)
 
@@ -216,13 +223,15 @@ class PUSCHReceiver(Layer):
                     f"y has shape {list(y.shape)}, of rank 4, but must have rank 5. For samples, "
                     'make the receiver with input_domain="time" and l_min.'
                 )
-            frame.check_received(y, no, frame.num_symbols)
+            frame.check_received(self._carrier_grid.allocation(y), no, frame.num_symbols)
         else:
             self._reader.check(y, no)
         frame.warn_of_few_antennas(y)
 
     def _compute(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
-        if self._reader is not None:
+        if self._reader is None:
+            y = self._carrier_grid.allocation(y)
+        else:
             y, delay = self._reader.read(y)
         state, tracked, smoother = self._tracking.whole(y, no)
         decoder = self._decoder

@@ -6,22 +6,44 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from sionna.phy import nr
-from sionna.phy.nr.pusch_config import check_pusch_configs
 from sionna.phy.ofdm import OFDMModulator
 from sionna.phy.signal import fft
 
 from .. import checks
-from . import pusch_dmrs, transform_precoding
+from . import config_fields, pusch_dmrs, transform_precoding
 from .sequences import HOPPING_MODES
 from .waveform import Waveform, placement, require_samples
+
+
+def checked_copies(pusch_configs: Any) -> list[nr.PUSCHConfig]:
+    """Copies of the users' configs, so that a later change to them moves nothing."""
+    configs = [pusch_configs] if isinstance(pusch_configs, nr.PUSCHConfig) else pusch_configs
+    is_list = isinstance(configs, list | tuple) and len(configs) > 0
+    if not is_list or not all(isinstance(config, nr.PUSCHConfig) for config in configs):
+        raise TypeError(
+            f"pusch_configs={pusch_configs!r} does not describe users. Pass a "
+            "sionna.phy.nr.PUSCHConfig, or a list with one for each user."
+        )
+    configs = [config.clone() for config in configs]
+    for config in configs:
+        config.check_config()
+        if config.transform_precoding:
+            transform_precoding.apply_rules(config)
+    for message in config_fields.unsupported(configs):
+        raise ValueError(message)
+    return configs
 
 
 class PUSCHTransmitter(nr.PUSCHTransmitter):
     """Sionna's ``PUSCHTransmitter``, which also sends DFT-s-OFDM, and a slot as a radio does.
 
     With ``transform_precoding=True`` in the configs, each data symbol is spread by a DFT and the
-    DMRS is a low-PAPR sequence (TS 38.211 sections 6.3.1.4 and 6.4.1.1). Without that, and without
-    the options below, it gives what Sionna's gives.
+    DMRS is a low-PAPR sequence (TS 38.211 sections 6.3.1.4 and 6.4.1.1). The codebook and the MCS
+    tables are then that waveform's own, which the config does not know: read the size of the
+    transport block from :attr:`tb_sizes`. Without transform precoding, and without the options
+    below, the output equals Sionna's.
+
+    The transmitter copies the configs, and refuses by name a setting that it cannot send.
 
     Parameters
     ----------
@@ -70,15 +92,16 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
         standard_dmrs: bool = False,
         **kwargs: Any,
     ) -> None:
-        transform_precoding.refuse_left_out(kwargs)
-        for name in kwargs.keys() - transform_precoding.LEFT_OUT.keys():
+        for message in config_fields.unimplemented(kwargs):
+            raise ValueError(message)
+        for name in kwargs.keys() - config_fields.NOT_IMPLEMENTED.keys():
             raise TypeError(f"PUSCHTransmitter has no argument {name!r}. Leave it out.")
         checks.choice("output_domain", output_domain, ("freq", "time"))
         require_samples("output_domain", output_domain, sample_rate, carrier_frequency)
         hopping = checks.choice("hopping", hopping, HOPPING_MODES)
-        configs = [pusch_configs] if isinstance(pusch_configs, nr.PUSCHConfig) else pusch_configs
-        check_pusch_configs(configs)
-        is_spread = transform_precoding.is_asked_for(configs)
+        configs = checked_copies(pusch_configs)
+        config_fields.warn_of_unused(configs)
+        is_spread = configs[0].transform_precoding
         if not is_spread and (n_pusch_id is not None or hopping != "neither"):
             raise ValueError(
                 f"n_pusch_id={n_pusch_id!r} and hopping={hopping!r} would be ignored, since they "
@@ -87,6 +110,7 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
             )
         super().__init__(configs, return_bits, "freq", precision, verbose)
         self._gives_bits, self._is_spread = return_bits, is_spread
+        self._tb_sizes = (int(configs[0].tb_size),) * len(configs)
         self._waveform = self._modulator = None
         if output_domain == "time":
             prefixes = self.resource_grid.cyclic_prefix_length
@@ -96,11 +120,16 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
             self._modulator = OFDMModulator(prefixes, precision=self.precision)
         if checks.flag("standard_dmrs", standard_dmrs) and not is_spread:
             placed = placement(configs)
-            first_block = placed["carrier"]["n_start_grid"] + placed["blocks"][0]
-            self._set_dmrs(configs, [pusch_dmrs.standard_dmrs(c, first_block) for c in configs])
+            first_prb = placed["carrier"]["n_start_grid"] + placed["blocks"][0]
+            self._set_dmrs(configs, [pusch_dmrs.standard_dmrs(c, first_prb) for c in configs])
         if is_spread:
             users = zip(configs, transform_precoding.identities(n_pusch_id, configs), strict=True)
             self._set_dmrs(configs, [pusch_dmrs.low_papr_dmrs(*user, hopping) for user in users])
+
+    @property
+    def tb_sizes(self) -> tuple[int, ...]:
+        """The bits in each user's transport block."""
+        return self._tb_sizes
 
     @property
     def transform_precoding(self) -> bool:
@@ -125,6 +154,12 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
         pattern.pilots = tf.constant(pilots, self.cdtype)
 
     def call(self, inputs: Any) -> Any:
+        if not self._gives_bits and inputs.shape[-1] not in (None, self.tb_sizes[0]):
+            raise ValueError(
+                f"inputs has shape {list(inputs.shape)}, but a transport block has "
+                f"{self.tb_sizes[0]} bits. Take that number from the transmitter's tb_sizes: with "
+                "transform precoding, config.tb_size may differ."
+            )
         outputs = super().call(inputs)
         x = outputs[0] if self._gives_bits else outputs
         if self._is_spread:

@@ -3,39 +3,56 @@
 from typing import Any
 
 import numpy as np
+from sionna.phy import nr
+from sionna.phy.nr.utils import decode_mcs_index
 
 from .. import checks
 
 MAX_PUSCH_ID = 1007
 #: The resource blocks that TS 38.211 6.3.1.4 allows.
 SIZES = sorted(2**a * 3**b * 5**c for a in range(9) for b in range(6) for c in range(4))
-#: What goes with transform precoding and is left out, by the names that a user would try.
-LEFT_OUT = {"pi2bpsk": "pi/2-BPSK", "pi2_bpsk": "pi/2-BPSK", "ptrs": "The PT-RS"}
+#: For ``mcs_table``, the table of TS 38.214 that replaces it: 6.1.4.1-1 or -2.
+MCS_TABLES = {1: 1, 3: 2}
+#: Those tables reserve the indices above this one.
+MAX_MCS_INDEX = 27
+#: For four ports, Table 6.3.1.5-2 of TS 38.211 is Table -3 with the last port negated at these.
+NEGATED_TPMIS = (12, 14, 17, 19, 20, 22, 25, 27)
 
 
-def refuse_left_out(options: dict[str, Any]) -> None:
-    """``options`` are further arguments, or attributes that were added to a config."""
-    for name, feature in LEFT_OUT.items():
-        if options.get(name):
-            raise ValueError(
-                f"{name}={options[name]!r} cannot be honoured: {feature} is not implemented. "
-                "Leave it out."
-            )
+class _TBConfig(nr.TBConfig):
+    """Sionna's, with the MCS tables of transform precoding."""
 
-
-def is_asked_for(configs: list[Any]) -> bool:
-    """Whether the users have it. If so, their configs must keep to its rules."""
-    flags = [config.transform_precoding for config in configs]
-    if any(flags) != all(flags):
-        raise ValueError(
-            f"transform_precoding is {flags} for the users, but one transmitter sends one "
-            "waveform. Give all users the same."
+    def _mcs(self) -> list[Any]:
+        table = MCS_TABLES.get(self.mcs_table, self.mcs_table)
+        found = decode_mcs_index(
+            self.mcs_index, table, transform_precoding=self.mcs_table in MCS_TABLES
         )
-    for config in configs:
-        refuse_left_out(vars(config) | vars(config.tb))
-        if config.transform_precoding:
-            _check(config)
-    return all(flags)
+        return [value.numpy() for value in found]
+
+    @property
+    def num_bits_per_symbol(self) -> Any:
+        return self._mcs()[0]
+
+    @property
+    def target_coderate(self) -> Any:
+        return self._mcs()[1]
+
+
+class _PUSCHConfig(nr.PUSCHConfig):
+    """Sionna's, with the codebook of transform precoding."""
+
+    @property
+    def precoding_matrix(self) -> np.ndarray | None:
+        matrix = super().precoding_matrix
+        if matrix is not None and self.tpmi in NEGATED_TPMIS:
+            matrix[3] *= -1
+        return matrix
+
+
+def apply_rules(config: nr.PUSCHConfig) -> None:
+    """Check a copy of a config with transform precoding, and give it that waveform's tables."""
+    _check(config)
+    config.__class__, config.tb.__class__ = _PUSCHConfig, _TBConfig
 
 
 def _check(config: Any) -> None:
@@ -50,6 +67,11 @@ def _check(config: Any) -> None:
                 f"{name}={value} is not allowed with transform_precoding ({section}). Set it to "
                 f"{needed}."
             )
+    if config.tb.mcs_table in MCS_TABLES and config.tb.mcs_index > MAX_MCS_INDEX:
+        raise ValueError(
+            f"tb.mcs_index={config.tb.mcs_index} is reserved with transform_precoding (TS 38.214 "
+            f"6.1.4.1). Set it to at most {MAX_MCS_INDEX}."
+        )
     if blocks not in SIZES:
         raise ValueError(
             f"{blocks} resource blocks are not allowed with transform_precoding, whose DFT has "

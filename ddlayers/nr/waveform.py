@@ -15,6 +15,7 @@ from .carrier import (
     nr_carrier,
     nr_prefix_lengths,
 )
+from .config_fields import first_common_prb
 from .limits import MAX_FFT_SIZE
 
 
@@ -56,8 +57,7 @@ def placement(configs: Sequence[Any]) -> dict[str, Any]:
 def _placement(config: Any) -> dict[str, Any]:
     carrier = carrier_arguments(config.carrier)
     start, size = carrier["n_start_grid"], carrier["n_size_grid"]
-    is_whole = config.n_size_bwp is None and config.n_start_bwp == 0
-    first, count = 0 if is_whole else config.n_start_bwp - start, config.num_resource_blocks
+    first, count = first_common_prb(config) - start, config.num_resource_blocks
     if not 0 <= first <= size - count:
         raise ValueError(
             f"n_start_bwp={config.n_start_bwp} with {count} resource blocks lies outside the "

@@ -15,11 +15,11 @@ from sionna.phy.mimo import StreamManagement
 from ..edge.conversions import blocks_to_ofdm_channel
 from ..edge.frame import Frame
 from ..edge.layout import demodulate
+from ..edge.pusch_format import PUSCHFormat
 from ..layers.despreader import Despreader
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.pusch_receiver import PUSCHReceiver
-from ..nr import transform_precoding
-from ..nr.pusch_transmitter import PUSCHTransmitter
+from ..nr.pusch_transmitter import PUSCHTransmitter, checked_copies
 from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_offsets
 
 #: Of every sweep, since Sionna's global setting is in no record and does not reach a worker.
@@ -76,7 +76,7 @@ class Cell(NamedTuple):
     def transmitter(self) -> nr.PUSCHTransmitter:
         """A new one: Sionna's CRC blocks cannot be shared between two graphs."""
         # Our own errors must not pass for Sionna's.
-        transform_precoding.is_asked_for(configs := self.configs())
+        checked_copies(configs := self.configs())
         try:
             return PUSCHTransmitter(configs, precision=PRECISION)
         except (AssertionError, ValueError, tf.errors.InvalidArgumentError) as error:
@@ -153,7 +153,7 @@ class PUSCHLink:
         """Sionna's receiver with its LMMSE detector, and with despreading where that is needed."""
         transmitter, streams = self.cell.transmitter(), self._frame.stream_shape
         management = StreamManagement(np.ones([1, streams[0]], bool), streams[1])
-        num_bits = int(self.cell.configs()[0].tb.num_bits_per_symbol)
+        num_bits = PUSCHFormat.of(transmitter).num_bits_per_symbol
         settings = ("lmmse", "bit", demapping, self.rg, management, "qam", num_bits)
         detector = ofdm.LinearDetector(*settings, precision=PRECISION)
         if self.cell.spreading is not None:

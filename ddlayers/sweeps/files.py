@@ -15,7 +15,7 @@ from typing import Any
 
 from .. import __version__
 
-RECORD, FORMAT_VERSION = "settings.json", 2
+RECORD, FORMAT_VERSION = "settings.json", 3
 
 
 def output_folder(out: str | os.PathLike[str]) -> Path:

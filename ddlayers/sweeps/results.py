@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import itertools
 import os
+import warnings
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ _TOLERANCES = {
     **dict.fromkeys(("frames", "bits", "bit_errors", "blocks", "block_errors"), 0.0),
     **dict.fromkeys(("ber", "bler"), 0.01),
 }
+#: For each ``mcs_table``, the first index at which transform precoding has an MCS of its own.
+_FIRST_SPREAD_MCS = {1: 17, 3: 15}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +65,8 @@ def read_folder(folder: Path, settings: Settings) -> tuple[Journal, SweepResults
     else:
         stored = _stored_settings(folder, record)
         files.refuse_other_settings(folder, stored.canonical(), settings.canonical())
+        if note := outdated_mcs(folder, record, settings):
+            warnings.warn(note, stacklevel=1)
     # Asked first, since a running sweep writes the table after its last counts.
     has_table = os.path.lexists(folder / TABLE)
     journal = Journal(folder, settings)
@@ -76,6 +81,19 @@ def read_folder(folder: Path, settings: Settings) -> tuple[Journal, SweepResults
     if has_table:
         _check_table(folder / TABLE, results.rows)
     return journal, results
+
+
+def outdated_mcs(folder: Path, record: dict[str, Any], settings: Settings) -> str | None:
+    """What to tell the user of a sweep that sent DFT-s-OFDM with an MCS of CP-OFDM."""
+    if record["format_version"] > 2 or settings.spreading is None or settings.mcs is None:
+        return None
+    if settings.mcs < _FIRST_SPREAD_MCS.get(settings.mcs_table, np.inf):
+        return None
+    return (
+        f"The sweep in {folder} took mcs={settings.mcs} from the table for CP-OFDM. Its counts "
+        "hold for that code rate, but the standard has another with transform precoding (TS "
+        "38.214 6.1.4.1). For the standard's, run the sweep in a new folder."
+    )
 
 
 def _stored_settings(folder: Path, record: dict[str, Any]) -> Settings:

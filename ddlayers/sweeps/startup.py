@@ -48,6 +48,9 @@ def _import_and_warm_up() -> None:
     import sionna.phy  # noqa: F401
     import tensorflow as tf
 
+    # This sets an XLA flag, which has to precede the first operation.
+    from ..kernels import fft  # noqa: F401
+
     # The first operation looks for a GPU, and the first on int64 makes oneDNN speak, once.
     ones = tf.ones([2, 2], tf.int64)
     tf.matmul(tf.transpose(ones * ones + ones), ones)

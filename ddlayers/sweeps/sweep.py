@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from . import cluster, files
 from .journal import Journal
-from .results import PLOT, TABLE, SweepResults, read_folder, summarise
+from .results import PLOT, TABLE, SweepResults, outdated_mcs, read_folder, summarise
 from .settings import Settings
 from .startup import start_tensorflow
 
@@ -153,6 +153,8 @@ def _begin_record(folder: Path, settings: Settings) -> None:
     record = files.read_record(folder, "sweep")
     if record is None:
         files.write_record(folder, "sweep", settings=dataclasses.asdict(settings))
+    elif note := outdated_mcs(folder, record, settings):
+        raise ValueError(f"{note} This one is left as it is, since new counts would not fit it.")
     elif record["software"] != (now := files.software_versions()):
         warnings.warn(
             f"The sweep in {folder} began with {record['software']} and goes on with {now}, so "

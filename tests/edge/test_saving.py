@@ -35,12 +35,13 @@ def test_a_saved_model_gives_the_same_outputs(reloaded, name):
 @pytest.mark.parametrize("name", sorted(SLOW))
 def test_a_slow_model_is_saved_as_its_stored_copy_opens(reloaded, name):
     layer = MODELS[name]()[0]
-    opened = next(models[name][0] for models in reloaded["released"] if name in models)
+    opened = next(models[name][0] for models in reloaded["released"][::-1] if name in models)
     assert not layer.weights
     config = json.loads(json.dumps(layer.get_config()))
     differing = {key for key in config | opened.config if config[key] != opened.config[key]}
     # Format 1 opens with another `expect_offset`, as a later test requires.
-    assert differing <= {"name", "expect_offset"}
+    is_format_1 = not any(name in models for models in reloaded["released"][1:])
+    assert differing <= {"name", "expect_offset" if is_format_1 else "name"}
 
 
 def holds(opened, stored):
@@ -93,11 +94,11 @@ def test_format_1_keeps_the_assumptions_that_it_was_stored_with(reloaded):
     configs = [[opened.config for opened, _ in models.values()] for models in reloaded["released"]]
     assert {c["read_guards"] for c in configs[0] if "read_guards" in c} == {True}
     expected = [{c["expect_offset"] for c in own if "expect_offset" in c} for own in configs]
-    assert expected == [{False}, {True}]
+    assert expected == [{False}, {True}, set()]
 
 
 def test_the_models_of_each_format_are_there():
-    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 8]
+    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 8, 1]
 
 
 def test_files_hold_json_and_weights_only(reloaded):
@@ -105,7 +106,7 @@ def test_files_hold_json_and_weights_only(reloaded):
         with zipfile.ZipFile(reloaded["folder"] / f"{name}.keras") as archive:
             assert set(archive.namelist()) == {"config.json", "metadata.json", "model.weights.h5"}
             config = archive.read("config.json").decode()
-        assert '"format_version": 2' in config
+        assert '"format_version": 3' in config
         assert "__lambda__" not in config
 
 

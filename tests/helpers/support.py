@@ -63,6 +63,15 @@ def in_graph(function, *inputs):
     return to_numpy(tf.function(functools.partial(lambda: function(*inputs)), autograph=False)())
 
 
+def eagerly(function, *inputs):
+    """Run operation by operation, which is quickest for a single call on a small input."""
+    tf.config.run_functions_eagerly(True)
+    try:
+        return to_numpy(function(*inputs))
+    finally:
+        tf.config.run_functions_eagerly(False)
+
+
 def for_any_batch(function, inputs, **options):
     """``function``, traced once with an unknown batch size. It returns NumPy arrays."""
     signature = [tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in inputs]

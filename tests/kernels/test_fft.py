@@ -16,7 +16,8 @@ import os, sys, threading
 import tensorflow as tf
 
 if sys.argv[1] == "late":
-    tf.function(tf.abs, jit_compile=True)(1.0)
+    # A concrete function passes none of TensorFlow's counters.
+    tf.function(lambda x: -x, jit_compile=True).get_concrete_function(tf.ones(1))(tf.ones(1))
 import ddlayers as dd
 
 theirs = tf.signal.fft if sys.argv[1] == "in time" else tf.identity
@@ -48,23 +49,35 @@ def test_ffts_side_by_side_do_not_hang(imported):
 
 
 @pytest.mark.parametrize(
-    ("flags", "threads", "compiled", "expected"),
+    ("flags", "threads", "started", "expected", "is_relied_on"),
     [
-        ("", 2, False, OFF),
-        ("--xla_dump_to=here", 2, False, f"--xla_dump_to=here {OFF}"),
-        (f"{fft.FLAG}=true", 2, False, f"{fft.FLAG}=true"),
-        ("flags.txt", 2, False, "flags.txt"),
-        ("", 64, False, ""),
-        (OFF, 64, True, OFF),
-        ("", 2, True, ""),
+        ("", 2, False, OFF, True),
+        ("--xla_dump_to=here", 2, False, f"--xla_dump_to=here {OFF}", True),
+        (f"{fft.FLAG}=true", 2, False, f"{fft.FLAG}=true", False),
+        ("flags.txt", 2, False, "flags.txt", False),
+        ("", 64, False, "", False),
+        (OFF, 64, True, OFF, True),
+        ("", 2, True, OFF, False),
     ],
 )
-def test_the_flag_is_added_only_where_it_helps(monkeypatch, flags, threads, compiled, expected):
+def test_the_flag_is_added_only_where_it_helps(
+    monkeypatch, flags, threads, started, expected, is_relied_on
+):
     environment = {"XLA_FLAGS": flags, "TF_NUM_INTRAOP_THREADS": str(threads)}
     monkeypatch.setattr(os, "environ", environment)
-    monkeypatch.setattr(fft.private_names, "xla_has_compiled", lambda: compiled)
-    assert fft._turn_flag_off() == expected.endswith(OFF)
+    monkeypatch.setattr(fft.private_names, "tensorflow_has_started", lambda: started)
+    assert fft._turn_flag_off() == is_relied_on
     assert environment["XLA_FLAGS"] == expected
+
+
+@pytest.mark.parametrize("start", ["", "import sys; sys.argv = ['ddlayers']"])
+def test_neither_the_import_nor_the_command_line_starts_tensorflow_before_the_flag(start):
+    code = f"""{start}
+from ddlayers.sweeps.startup import start_tensorflow
+start_tensorflow()
+from ddlayers.kernels import fft
+print(fft._FLAG_WAS_IN_TIME)"""
+    assert run_python(code, XLA_FLAGS="", TF_NUM_INTRAOP_THREADS="2").split() == ["True"]
 
 
 @pytest.mark.parametrize(("ours", "name"), [(fft.fft, "fft"), (fft.ifft, "ifft")])

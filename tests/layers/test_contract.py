@@ -129,11 +129,11 @@ def test_functional_model(name, capsys):
 @every_layer
 def test_config_is_versioned_json_that_rebuilds_the_layer(name):
     config = json.loads(json.dumps(layer(name).get_config()))
-    assert config["format_version"] == 2
+    assert config["format_version"] == 3
     assert json.loads(json.dumps(getattr(dd, name).from_config(config).get_config())) == config
     assert keras.saving.get_registered_object(f"ddlayers>{name}") is getattr(dd, name)
-    with pytest.raises(ValueError, match="format_version=3.*Upgrade"):
-        getattr(dd, name).from_config({**config, "format_version": 3})
+    with pytest.raises(ValueError, match="format_version=4.*Upgrade"):
+        getattr(dd, name).from_config({**config, "format_version": 4})
 
 
 @every_layer_traced

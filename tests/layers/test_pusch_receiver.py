@@ -10,7 +10,7 @@ from sionna.phy.channel import OFDMChannel, RayleighBlockFading
 from sionna.phy.mapping import BinarySource
 from sionna.phy.ofdm import OFDMDemodulator
 from sionna.phy.utils import sim_ber
-from support import assert_close, complex_normal, for_any_batch, in_graph, slow_if
+from support import assert_close, complex_normal, eagerly, for_any_batch, in_graph, slow_if
 
 import ddlayers as dd
 from ddlayers.edge.frame import Frame
@@ -74,6 +74,31 @@ def test_each_code_block_that_passes_its_crc_becomes_pilots():
     assert np.array_equal(priors[:, 0], SURE * (2 * encoder(bits)[:, 0] - 1))
     later = decoder.decode(0 * llr, 1, decoded)
     assert np.array_equal(later.passed, decoded.passed)
+
+
+def test_a_crc_that_passes_by_accident_does_not_end_the_iterations():
+    transmitter = pusch_transmitter()
+    frame = Frame(transmitter.resource_grid)
+    decoder = TransportBlockDecoder(PUSCHFormat.of(transmitter), frame, "single")
+    llr, bits = clean_llrs(transmitter, frame)
+    decoder._check_block = lambda bits: tf.fill(bits.shape[:1], True)
+    first = decoder.decode(np.random.default_rng(0).normal(size=llr.shape).astype("f4"), 10)
+    assert not np.any(decoder.all_passed(first))
+    assert np.array_equal(decoder.transport_blocks(decoder.decode(llr, 10, first))[0], bits)
+
+
+def test_the_allocation_is_cut_from_the_whole_carrier():
+    config = nr.PUSCHConfig(mapping_type="B", symbol_allocation=[3, 9], n_size_bwp=2, n_start_bwp=9)
+    config.carrier.n_start_grid, config.carrier.n_size_grid = 4, 8
+    transmitter = dd.PUSCHTransmitter(config)
+    # As when the config is reused for the next user.
+    config.n_start_bwp = 4
+    x, bits = transmitter(1)
+    carrier = 3 * complex_normal(np.random.default_rng(0), 1, 1, 1, 14, 96)
+    carrier[..., 3:12, 60:84] = x
+    stored = dd.PUSCHReceiver.from_config(dd.PUSCHReceiver(transmitter).get_config())
+    assert stored.tb_sizes == transmitter.tb_sizes == bits.shape[2:]
+    assert np.array_equal(eagerly(stored, carrier), bits)
 
 
 def test_two_users_at_500_km_h_do_as_well_as_the_ideal_link(without_xla):
@@ -165,6 +190,12 @@ MISTAKES = {
     "l_max=40 span": lambda: receiver(l_max=40),
     "cannot tell the 2 layers apart.*dmrs_port_set": on_one_port,
     'For samples.*input_domain="time"': lambda: receiver()(np.ones((1, 1, 2, 735), complex)),
+    "14 symbols by 48 subcarriers, or the whole carrier's 14 by 48": lambda: receiver()(
+        np.ones((1, 1, 2, 14, 64), complex)
+    ),
+    "does not know where they lie": lambda: dd.PUSCHReceiver(
+        nr.PUSCHTransmitter(nr.PUSCHConfig(n_size_bwp=5))
+    )(np.ones((1, 1, 2, 14, 48), complex)),
     "700 samples, but one slot has 728": lambda: receiver(input_domain="time", l_min=0)(
         np.ones((1, 1, 2, 700), complex)
     ),

@@ -214,8 +214,8 @@ MISTAKES = {
     "n_start_bwp=20 with 6 resource blocks lies outside": lambda: radio(
         config(bwp=(20, 6)), 15.36e6
     ),
-    r"User 1 has the blocks \[4, 2\]": lambda: radio(
-        [config(bwp=(b, 2), port=b // 2) for b in (0, 4)], 15.36e6
+    "User 1 has the carrier.*'slot_number': 1": lambda: radio(
+        [config(slot_number=user, port=user) for user in (0, 1)], 15.36e6
     ),
     "Make a new transmitter": after_a_change,
     "from_carrier": lambda: dd.SymbolPhases(dd.SRSResourceGrid(1, fft_size=64), CARRIER),

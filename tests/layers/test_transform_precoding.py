@@ -86,6 +86,50 @@ def test_the_receiver_keeps_the_waveform_that_is_really_sent():
     assert PUSCHFormat.from_config(stored).spreading == "dft"
 
 
+# TS 38.211 Table 6.3.1.5-2 from TPMI 12 on, as powers of j.
+CODEBOOK = "0002 0011 0020 0033 0101 0110 0123 0132 0200 0213 0222 0231 0303 0312 0321 0330"
+
+
+def test_four_ports_have_the_codebook_of_transform_precoding():
+    ports = {"precoding": "codebook", "num_antenna_ports": 4}
+    users = [config(1, tpmi=tpmi, **ports) for tpmi in range(28)]
+    expected = [user.precoding_matrix[:, 0] for user in users[:12]]
+    expected += [1j ** np.array(list(row), int) / 2 for row in CODEBOOK.split()]
+    sent = dd.PUSCHTransmitter(users)(1)[0][0, :, :, 2, 0].numpy()
+    dmrs = dd.PUSCHTransmitter(config(1))(1)[0][0, 0, 0, 2, 0].numpy()
+    assert_close(sent / dmrs, np.array(expected), 1e-6)
+
+
+# Tables 6.1.4.1-1 and -2 of TS 38.214 replace tables 1 and 3. The one for 256-QAM stays.
+# The sizes follow from section 6.1.4.2, for 312 resource elements.
+@pytest.mark.parametrize(
+    ("table", "index", "bits", "rate", "tb_size"),
+    [
+        (1, 16, 4, 658, 808),
+        (1, 17, 6, 466, 848),
+        (1, 20, 6, 616, 1128),
+        (1, 27, 6, 948, 1736),
+        (2, 20, 8, 682.5, 1672),
+        (3, 14, 2, 602, 368),
+        (3, 15, 2, 679, 408),
+        (3, 23, 4, 772, 984),
+    ],
+)
+def test_the_mcs_is_that_of_transform_precoding(table, index, bits, rate, tb_size):
+    made = config(2, tb_config=nr.TBConfig(mcs_table=table, mcs_index=index))
+    transmitter = dd.PUSCHTransmitter(made)
+    sent = PUSCHFormat.of(transmitter)
+    assert (sent.num_bits_per_symbol, 1024 * sent.target_coderate) == (bits, rate)
+    assert transmitter(1)[1].shape[-1] == transmitter.tb_sizes[0] == sent.tb_size == tb_size
+    assert type(made) is nr.PUSCHConfig and type(made.tb) is nr.TBConfig
+
+
+def test_bits_for_the_size_of_cp_ofdm_are_refused():
+    made = config(2, tb_config=nr.TBConfig(mcs_index=20))
+    with pytest.raises(ValueError, match="tb_sizes"):
+        dd.PUSCHTransmitter(made, False)(np.zeros([1, 1, made.tb_size], np.float32))
+
+
 def with_pi2bpsk():
     made = config()
     made.tb.pi2bpsk = True
@@ -97,7 +141,9 @@ MISTAKES = {
     "num_layers=2 is not allowed": (lambda: config(num_layers=2, num_antenna_ports=2), {}),
     "config_type=2 is not allowed": (lambda: config(dmrs={"config_type": 2}), {}),
     "without_data=1 is not": (lambda: config(dmrs={"num_cdm_groups_without_data": 1}), {}),
-    r"transform_precoding is \[True, False\]": (lambda: [config(), config(is_spread=False)], {}),
+    "1 has transform_precoding=False": (lambda: [config(), config(is_spread=False)], {}),
+    "mcs_index=28 is reserved": (lambda: config(tb_config=nr.TBConfig(mcs_index=28)), {}),
+    "^pi2bpsk=True cannot be honoured": (lambda: config(pi2bpsk=True), {}),
     "pi2bpsk=True cannot be honoured: pi/2-BPSK": (with_pi2bpsk, {}),
     "ptrs=True cannot be honoured": (config, {"ptrs": True}),
     "no argument 'hoping'": (config, {"hoping": "groupHopping"}),

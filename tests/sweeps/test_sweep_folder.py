@@ -71,6 +71,18 @@ def test_version_2_opens_with_its_lost_symbols():
     assert [row["lost_symbols"] for row in load_sweep(folder).rows] == [int(tracking), None]
 
 
+def test_a_sweep_with_the_mcs_table_of_cp_ofdm_opens_but_does_not_go_on(tmp_path):
+    folder = Path(shutil.copytree(STORED.with_name("sweep_v2_dft"), tmp_path / "sweep"))
+    with pytest.warns(UserWarning, match="mcs=20 from the table for CP-OFDM"):
+        stored = load_sweep(folder)
+    assert stored.finished and [row["frames"] for row in stored.rows] == [8]
+    for name in ("results.csv", "counts.jsonl"):
+        (folder / name).unlink()
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match="left as it is"):
+        sweep(folder, progress=False, **stored.settings)
+    assert not (folder / "counts.jsonl").exists()
+
+
 @pytest.mark.parametrize("kept", [0, 1, 30, "line - 1", "line", "line + 5", -2])
 def test_a_write_cut_anywhere_resumes_to_the_same_files(folder, stored, replayed, kept):
     whole = (STORED / "counts.jsonl").read_bytes()
@@ -135,7 +147,7 @@ def test_foreign_files_are_not_overwritten(tmp_path, stored, name):
         ("settings.json", b'"seed": 1', b'"sead": 1', "missing or unknown: sead, seed"),
         ("settings.json", b'"seed": 1', b'"seed": 2, "seed": 1', "repeated"),
         ("settings.json", b"}", b"", "not valid JSON"),
-        ("settings.json", b'"format_version": 1', b'"format_version": 3', "Upgrade"),
+        ("settings.json", b'"format_version": 1', b'"format_version": 4', "Upgrade"),
         ("counts.jsonl", b'"fd":[', b'"fd":[1', "line 1 fails its checksum"),
         ("counts.jsonl", b"}\n", b"\n", "line 1 is not a record"),
         ("results.csv", b",11,", b",12,", "does not read as the counts"),

@@ -1,0 +1,42 @@
+"""Slots that commercial handsets sent over the air, read as ``examples/recording.py`` does."""
+
+import functools
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from support import eagerly, slow_if
+
+import ddlayers as dd
+
+ROOT = Path(__file__).parents[2]
+RECORDING = ROOT.parent / "shared" / "recording" / "aerial_ota.npz"
+example = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "recording.py")))
+pytestmark = pytest.mark.skipif(
+    not RECORDING.exists(), reason="../shared/recording/aerial_ota.npz is absent"
+)
+
+
+@functools.cache
+def receiver(record):
+    grant, *_ = example.read(RECORDING, record, 51)
+    return dd.PUSCHReceiver(example.transmitter(grant), return_tb_crc_status=True)
+
+
+@pytest.mark.parametrize("radio", [51, 41])
+@pytest.mark.parametrize("record", slow_if(range(10), 1))
+def test_a_record_gives_the_base_stations_payload(record, radio):
+    _, payload, y = example.read(RECORDING, record, radio)
+    bits, crc_holds = eagerly(receiver(record), y)
+    # That record has 256-QAM, and an EVM of -12 dB at the passive radio.
+    is_decodable = (record, radio) != (1, 41)
+    assert np.array_equal(bits.ravel(), payload) == crc_holds.item() == is_decodable
+
+
+@pytest.mark.slow
+def test_the_example_prints_the_result_and_draws_it(tmp_path, capsys):
+    example.main([str(RECORDING), "--record", "9", "--plot", str(tmp_path / "record.png")])
+    assert "Equal to the base station's payload: True" in capsys.readouterr().out
+    assert (tmp_path / "record.png").stat().st_size > 10_000
