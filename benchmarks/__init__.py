@@ -1,4 +1,4 @@
-"""Measurements behind the documentation's figures. Each prints Markdown tables."""
+"""Measurements behind the documentation's figures. Each section gives one table."""
 
 import os
 

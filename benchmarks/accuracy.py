@@ -12,7 +12,7 @@ from sionna.phy.ofdm import ResourceGrid
 from ddlayers import Link, SRSConfig, SRSResourceGrid
 
 from .counting import batches, block_error_rates
-from .report import header, row, run
+from .report import frames, header, row, run
 
 SINC: dict[str, Any] = {"whole_sample_delays": False}
 
@@ -26,11 +26,12 @@ def _compare(
     row(*label, snr, f"{reference:.2e}", *(f"{r.mean() / reference:.2f}" for r in rates[1:]))
 
 
+@frames(64)
 def tracker(options: Namespace) -> None:
     """The tracker on the paper's frame"""
-    header("km/h", "QAM", "SNR, dB", "perfect CSI", "tracking", "blind")
-    cases = [(3, 2, [20]), (30, 2, [20]), (120, 2, [20]), (360, 2, [10, 20, 30]), (500, 2, [20])]
-    for speed, bits, snrs in [*cases, (500, 4, [30]), (1000, 2, [20]), (360, 8, [40])]:
+    header("km/h", "QAM", "SNR, dB", "BER, perfect CSI", "Ratio", "Ratio, blind")
+    cases = [(3, 2, [20]), (360, 2, [10, 20, 30]), (500, 2, [20]), (500, 4, [30]), (1000, 2, [20])]
+    for speed, bits, snrs in cases:
         link = Link("tracking", speed, num_bits_per_symbol=bits)
         for snr in snrs:
             _compare([speed, 2**bits], link, snr, ["tracking", "tracking_blind"], options)
@@ -38,29 +39,23 @@ def tracker(options: Namespace) -> None:
 
 def sequential(options: Namespace) -> None:
     """Algorithm 1 on the paper's frame, at 360 km/h"""
-    header("SNR, dB", "perfect CSI", "sequential", "slot 4", "symbol 17 over BEM only")
+    header("SNR, dB", "BER, perfect CSI", "Ratio")
     link = Link("sequential")
     for snr in (20, 30):
-        best, aided, bem = block_error_rates(
-            link, snr, ["perfect_csi", "sequential", "bem"], options
-        )
-        # The paper's symbol 17 is the 13th that carries data.
-        gain = aided[:, 12].mean() / bem[:, 12].mean()
-        ratio = aided.mean() / best.mean()
-        row(
-            snr, f"{best.mean():.2e}", f"{ratio:.2f}", f"{aided[:, -14:].mean():.2e}", f"{gain:.3f}"
-        )
+        _compare([], link, snr, ["sequential"], options)
 
 
+@frames(32)
 def long_run(options: Namespace) -> None:
     """100 slots without pilots, at 500 km/h and 20 dB"""
-    header("receiver", "all slots", "last ten slots", "worst frame's last ten")
+    header("BER, all slots", "Last ten slots", "Last ten of the worst frame")
     link = Link("tracking", 500, rg=SRSResourceGrid(num_slots=102))
     (rates,) = block_error_rates(link, 20, ["tracking"], options, batch=8)
     last = rates[:, -140:].mean(1)
-    row("tracking", *(f"{ber:.2e}" for ber in (rates.mean(), last.mean(), last.max())))
+    row(*(f"{ber:.1e}" for ber in (rates.mean(), last.mean(), last.max())))
 
 
+@frames(64)
 def profiles(options: Namespace) -> None:
     """Other profiles, with sinc taps, at 500 km/h"""
     header("channel", "antennas", "SNR, dB", "perfect CSI", "tracking")
@@ -96,78 +91,83 @@ def wide_link(receiver: str = "tracking") -> Link:
     return Link(receiver, rg=_carrier(273, 63, 30), num_rx_ant=4, delay_spread=100e-9, **SINC)
 
 
+@frames(16)
 def wide_carrier(options: Namespace) -> None:
-    """273 resource blocks at 30 kHz, four antennas, 360 km/h; an eighth of the frames"""
+    """273 PRBs at 30 kHz, four antennas, 360 km/h"""
     header("SNR, dB", "perfect CSI", "tracking")
-    fewer = Namespace(frames=options.frames // 8, seed=options.seed)
-    _compare([], wide_link(), 5, ["tracking"], fewer, batch=4)
+    _compare([], wide_link(), 5, ["tracking"], options, batch=4)
 
 
+@frames(64)
 def coded(options: Namespace) -> None:
-    """Rate-1/2 16-QAM at 500 km/h, one codeword a symbol: BLER; half of the frames"""
+    """Rate-1/2 16-QAM at 500 km/h, one codeword a symbol: BLER"""
     names = ["perfect_csi", "tracking", "tracking_decoded"]
     header("SNR, dB", *names)
     link = Link("tracking", 500, num_bits_per_symbol=4, code_rate=0.5)
-    fewer = Namespace(frames=options.frames // 2, seed=options.seed)
     for snr in (10, 12, 14, 16, 20, 50):
-        row(snr, *(f"{np.mean(r > 0):.4f}" for r in block_error_rates(link, snr, names, fewer, 8)))
+        row(
+            snr, *(f"{np.mean(r > 0):.4f}" for r in block_error_rates(link, snr, names, options, 8))
+        )
 
 
 def narrow_band(options: Namespace) -> None:
     """The coded tutorial's link: BLER"""
-    header("receiver", *(f"{snr} dB" for snr in range(12, 17)), "10% at, dB")
+    snrs, crossings = (12, 14, 16, 18), []
+    header("Receiver", *(f"BLER at {s} dB" for s in snrs), "SNR for 10%, dB", "Above perfect CSI")
     carrier = CarrierConfig(n_size_grid=24)
     rg = SRSResourceGrid.from_carrier(carrier, num_slots=8, srs=SRSConfig(c_srs=6))
     settings = {"rg": rg, "num_bits_per_symbol": 4, "code_rate": 0.5, **SINC}
-    for name, extra in [
-        ("perfect_csi", {"num_iterations": 20}),
-        ("tracking", {}),
-        ("tracking", {"causal": False}),
-        ("tracking_decoded", {}),
+    for label, name, extra in [
+        ("perfect CSI", "perfect_csi", {"num_iterations": 20}),
+        ("tracker", "tracking", {}),
+        ("tracker, `causal=False`", "tracking", {"causal": False}),
+        ("tracker, with `encoder`", "tracking_decoded", {}),
     ]:
         link = Link(name, 500, receiver_options=extra, **settings)
-        snrs = np.arange(12, 17)
         rates = [np.mean(block_error_rates(link, snr, [name], options)[0] > 0) for snr in snrs]
-        crossing = np.interp(-np.log(0.1), -np.log(rates), snrs, np.nan, np.nan)
-        row(f"{name} {extra or ''}", *(f"{rate:.3f}" for rate in rates), f"{crossing:.1f}")
+        crossings.append(np.interp(-np.log(0.1), -np.log(rates), snrs, np.nan, np.nan))
+        needed = (f"{crossings[-1]:.1f}", f"{crossings[-1] - crossings[0]:.1f}")
+        row(label, *(f"{rate:.3f}" for rate in rates), *needed)
 
 
+@frames(64)
 def calibration(options: Namespace) -> None:
     """The tracker's error rate over the one that its LLRs predict, at 500 km/h"""
     edges = [0, 1, 2, 4, 6, 8]
-    header("QAM", "SNR, dB", *(f"{a} to {b}" for a, b in pairwise(edges)), "all")
+    header("QAM", "SNR, dB", *(f"LLR {a} to {b}" for a, b in pairwise(edges)), "All bits")
     for bits, snrs in [(2, [10, 20]), (4, [20, 30, 50])]:
         link = Link("tracking", 500, num_bits_per_symbol=bits)
         for snr in snrs:
             counted, predicted = np.zeros((2, len(edges)))
-            for frames in batches(link, snr, options):
-                llr = link.llr(frames).numpy().ravel()
+            for sent in batches(link, snr, options):
+                llr = link.llr(sent).numpy().ravel()
                 bins = np.digitize(abs(llr), edges) - 1
-                counted += np.bincount(bins, (llr > 0) != frames.bits.numpy().ravel(), len(edges))
+                counted += np.bincount(bins, (llr > 0) != sent.bits.numpy().ravel(), len(edges))
                 predicted += np.bincount(bins, expit(-abs(llr)), len(edges))
             ratios = [*(counted / predicted)[:-1], counted.sum() / predicted.sum()]
             row(2**bits, snr, *(f"{ratio:.2f}" for ratio in ratios))
 
 
+@frames(64)
 def limits(options: Namespace) -> None:
-    """Where the tracker stops working; half of the frames"""
-    header("case", "SNR, dB", "perfect CSI", "tracking")
-    fewer = Namespace(frames=options.frames // 2, seed=options.seed)
+    """Where the tracker stops working"""
+    header("Case", "SNR, dB", "BER, perfect CSI", "Ratio")
     half_doppler = {"max_doppler": Link("fd", 250).max_doppler}
     cases: list[tuple[str, dict[str, Any], list[int]]] = [
         ("360 km/h", {}, [0, 5]),
-        ("1000 km/h", {"speed_kmh": 1000}, [10, 15]),
         ("1000 km/h, 16-QAM", {"speed_kmh": 1000, "num_bits_per_symbol": 4}, [20, 30]),
         ("1300 km/h", {"speed_kmh": 1300}, [20, 30]),
         ("1300 km/h, blind", {"speed_kmh": 1300, "receiver_options": {"max_doppler": None}}, [30]),
-        ("500 km/h, 16-QAM", {"speed_kmh": 500, "num_bits_per_symbol": 4}, [12, 50]),
-        ("500 km/h, 30 ns of delay spread", {"speed_kmh": 500, "delay_spread": 30e-9}, [10, 20]),
-        ("500 km/h, told 250", {"speed_kmh": 500, "receiver_options": half_doppler}, [20]),
+        (
+            "500 km/h, given the Doppler of 250",
+            {"speed_kmh": 500, "receiver_options": half_doppler},
+            [20],
+        ),
     ]
     for name, settings, snrs in cases:
         link = Link("tracking", **settings)
         for snr in snrs:
-            _compare([name], link, snr, ["tracking"], fewer)
+            _compare([name], link, snr, ["tracking"], options)
 
 
 if __name__ == "__main__":

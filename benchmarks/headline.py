@@ -9,7 +9,7 @@ import ddlayers as dd
 from ddlayers.sim.names import PUSCH_RECEIVERS
 from ddlayers.sweeps.curves import draw_rate, finish_rate_axes, receiver_style
 
-from .report import run
+from .report import run, save_figure
 
 #: For each error rate: a title, and the sweep.
 PANELS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -47,7 +47,7 @@ def headline(options: Namespace) -> None:
         finish_rate_axes(ax, "snr_db", rate)
         ax.set_title(title, fontsize="medium")
         ax.legend(loc="lower left", fontsize="small")
-    figure.savefig(options.out / "headline.png", dpi=120)
+    save_figure(figure, "headline.png", options)
 
 
 if __name__ == "__main__":

@@ -12,16 +12,19 @@ from sionna.phy import SPEED_OF_LIGHT
 
 from ddlayers import PUSCHReceiver
 from ddlayers.sim.channels import Fading
+from ddlayers.sim.names import PUSCH_RECEIVERS
 from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
-from .report import header, row, run
+from .report import frames, header, row, run
 
 REQUIREMENTS = Path(__file__).parents[2] / "shared" / "pusch" / "ts38104.csv"
 BATCH = 32
-#: Where a floor is looked for, in dB above the SNR for 10% BLER.
-FLOOR_DB = 10
-#: Sionna's best receiver is slow, so it runs only up to this speed, where it has a chance.
-SIONNAS_SPEED_KMH = 200
+
+
+class EqualSteps(PUSCHLink):
+    """Sionna's receivers decode for as many steps as PUSCHReceiver does at most."""
+
+    num_decoder_steps = 50
 
 
 def link_settings(
@@ -40,22 +43,31 @@ USUAL = {
     "500 km/h, 4 DMRS": (link_settings(500, 4), 6),
     "360 km/h, 2 DMRS": (link_settings(360, 2), 6),
     "120 km/h, 2 DMRS, MCS 3": (link_settings(120, 2, mcs=3), -3),
-    "500 km/h, data between 2 DMRS": (
+    "500 km/h, 2 DMRS with data between, MCS 20, 30 kHz, 100 ns": (
         link_settings(500, 2, mcs=20, dmrs_cdm_groups=1, **SHORT),
         12,
     ),
-    "250 km/h, 2 DMRS, 4 blocks": (link_settings(250, 2, resource_blocks=4), 7),
-    "two users, 500 km/h, 4 DMRS": (link_settings(500, 4, **TWO_USERS), 4),
-    "two slow users": (
+    "250 km/h, 2 DMRS, 4 PRBs": (link_settings(250, 2, resource_blocks=4), 7),
+    "500 km/h, 4 DMRS, two users, 4 antennas": (link_settings(500, 4, **TWO_USERS), 4),
+    "200 km/h, 2 DMRS, two users, 4 antennas, TDL-B, 100 ns, 30 kHz, 2.14 GHz": (
         link_settings(200, 2, channel="TDL-B", carrier_frequency=2.14e9, **TWO_USERS, **SHORT),
         5,
     ),
-    "four streams, 360 km/h": (link_settings(360, 4, num_users=2, num_layers=2, num_rx_ant=8), 1),
+    "360 km/h, 4 DMRS, two users with two layers, 8 antennas": (
+        link_settings(360, 4, num_users=2, num_layers=2, num_rx_ant=8),
+        1,
+    ),
 }
 OFFSETS = {
-    "line of sight": (link_settings(30, 3, 3334, channel="TDL-D", **SHORT), 5),
-    "120 km/h, 2 DMRS, 0.3 subcarriers": (link_settings(120, 2, -4500), 6),
-    "passing trains": (link_settings(120, 3, (1740, -1740), **TWO_USERS), 4),
+    "3334 Hz; 30 km/h, 3 DMRS, TDL-D, 100 ns, 30 kHz": (
+        link_settings(30, 3, 3334, channel="TDL-D", **SHORT),
+        5,
+    ),
+    "-4500 Hz; 120 km/h, 2 DMRS": (link_settings(120, 2, -4500), 6),
+    "1740 and -1740 Hz; 120 km/h, 3 DMRS, two users, 4 antennas": (
+        link_settings(120, 3, (1740, -1740), **TWO_USERS),
+        4,
+    ),
 }
 NARROW: dict[str, Any] = {"resource_blocks": 12}
 OTHERS = {
@@ -65,7 +77,7 @@ OTHERS = {
     ),
     "250 km/h, 1 DMRS": (link_settings(250, 1, **NARROW), 7),
     "500 km/h, 2 DMRS, TDL-E": (link_settings(500, 2, channel="TDL-E", **NARROW), 5),
-    "360 km/h, 3 DMRS of type 2, 256-QAM": (
+    "360 km/h, 3 DMRS of type 2, 256-QAM, 30 kHz, 100 ns": (
         link_settings(360, 3, mcs=21, mcs_table=2, dmrs_type=2, **SHORT, **NARROW),
         20,
     ),
@@ -102,19 +114,27 @@ def needed_snr(
     return math.copysign(math.inf, step)
 
 
-def gaps(links: dict[str, Any], options: Namespace, kind: type[PUSCHLink] = PUSCHLink) -> None:
+def gaps(links: dict[str, Any], options: Namespace, kind: type[PUSCHLink] = EqualSteps) -> None:
     """A row for each link."""
-    floor, peer = f"BLER {FLOOR_DB} dB higher, twice the slots", "BLER of Sionna's best at our 10%"
-    header("link", "ideal link, dB", "PUSCHReceiver, dB above it", floor, peer)
-    more = Namespace(frames=2 * options.frames, seed=options.seed)
+    header("Link", "Perfect-CSI reference, dB", "PUSCHReceiver, dB above it")
     for name, (settings, start) in links.items():
         link = kind("pusch", *settings)
-        ideal = needed_snr(link, "ideal", start, 0.75, options)
-        ours = needed_snr(link, "pusch", ideal, 1, options)
-        rates = [f"{block_error_rate(link, 'pusch', ours + FLOOR_DB, more):.3f}", ""]
-        if link.fading.speed_kmh <= SIONNAS_SPEED_KMH and links is not OFFSETS:
-            rates[1] = f"{block_error_rate(link, 'sionna_best', ours, options):.2f}"
-        row(name, f"{ideal:.1f}", f"{ours - ideal:.1f}", *rates)
+        reference = needed_snr(link, "ideal", start, 0.75, options)
+        ours = needed_snr(link, "pusch", reference, 1, options)
+        row(name, f"{reference:.1f}", f"{ours - reference:.1f}")
+
+
+def peers(options: Namespace) -> None:
+    """The SNR for 10% BLER at 360 km/h with four DMRS symbols"""
+    header("Receiver", "SNR for 10% BLER, dB", "dB above PUSCHReceiver")
+    link = EqualSteps("pusch", *link_settings(360, 4))
+    ours = needed_snr(link, "pusch", 5, 1, options)
+    row(PUSCH_RECEIVERS["pusch"], f"{ours:.1f}", "")
+    for name, start, step in (("ideal", 5, 1), ("sionna_best", 7, 1), ("sionna_default", 9, 3)):
+        theirs = needed_snr(link, name, start, step, options)
+        cells = (f"{theirs:.1f}", f"{theirs - ours:.1f}")
+        is_reached = math.isfinite(theirs)
+        row(PUSCH_RECEIVERS[name], *(cells if is_reached else (f"not by {start + 8 * step}", "")))
 
 
 def usual(options: Namespace) -> None:
@@ -122,12 +142,13 @@ def usual(options: Namespace) -> None:
     gaps(USUAL, options)
 
 
+@frames(64)
 def others(options: Namespace) -> None:
-    """The same on other profiles, patterns and speeds"""
+    """The same on 12 PRBs, with other profiles, patterns and speeds"""
     gaps(OTHERS, options)
 
 
-class _Thorough(PUSCHLink):
+class _Thorough(EqualSteps):
     def _make_receiver(self, name: str) -> Any:
         if name != "pusch":
             return super()._make_receiver(name)
@@ -135,18 +156,20 @@ class _Thorough(PUSCHLink):
         return lambda slots: receiver(slots.y, slots.no)
 
 
+@frames(64)
 def thorough(options: Namespace) -> None:
     """The hardest of those, with num_iterations=8"""
     gaps({name: OTHERS[name] for name in HARDEST}, options, _Thorough)
 
 
+@frames(512)
 def floor(options: Namespace) -> None:
-    """Failed blocks of two users on 12 resource blocks at 500 km/h; four times the slots"""
-    snrs_db, more = (5, 7, 10, 15, 25), Namespace(frames=4 * options.frames, seed=options.seed)
-    header("num_iterations", *(f"BLER at {snr_db} dB" for snr_db in snrs_db))
-    for name, kind in (("default", PUSCHLink), ("8", _Thorough)):
-        link = kind("pusch", *link_settings(500, 4, **TWO_USERS, **NARROW))
-        row(name, *(f"{block_error_rate(link, 'pusch', snr_db, more):.4f}" for snr_db in snrs_db))
+    """Failed blocks of two users on 12 PRBs at 500 km/h"""
+    snrs_db = (7, 10, 15, 25)
+    header("Blocks", *(f"Failed at {snr_db} dB" for snr_db in snrs_db))
+    link = PUSCHLink("pusch", *link_settings(500, 4, **TWO_USERS, **NARROW))
+    blocks = 2 * BATCH * -(-options.frames // BATCH)
+    row(blocks, *(round(blocks * block_error_rate(link, "pusch", s, options)) for s in snrs_db))
 
 
 def offsets(options: Namespace) -> None:
@@ -154,15 +177,15 @@ def offsets(options: Namespace) -> None:
     gaps(OFFSETS, options)
 
 
-def standard(options: Namespace) -> None:
-    """The links of TS 38.104 section 8.2.1, with no retransmission; half of the slots"""
+def _margins(options: Namespace, only_prbs: int | None = None) -> None:
     if not REQUIREMENTS.exists():
         print("Skipped: ../shared/pusch/ts38104.csv is absent.")
         return
     columns = ("khz", "prbs", "layers", "antennas", "channel", "mcs", "snr_db")
-    header(*columns, "BLER there", "margin at 30%, dB")
-    fewer = Namespace(frames=options.frames // 2, seed=options.seed)
+    header("kHz", "PRBs", "Layers", "Antennas", "Channel", "MCS", "Required SNR, dB", "Margin, dB")
     for entry in csv.DictReader(REQUIREMENTS.read_text().splitlines()):
+        if only_prbs not in (None, int(entry["prbs"])):
+            continue
         khz, blocks, layers, antennas = (int(entry[name]) for name in columns[:4])
         profile, doppler = entry["channel"].removeprefix("TDL").split("-")
         speed_kmh = 3.6 * float(doppler) * SPEED_OF_LIGHT / 4e9
@@ -170,10 +193,22 @@ def standard(options: Namespace) -> None:
         link = PUSCHLink("pusch", Cell(int(entry["mcs"]), 1, blocks, khz * 1e3, 1, layers), fading)
         # The standard's SNR is that of all layers together.
         required = float(entry["snr_db"]) - 10 * math.log10(layers)
-        there = block_error_rate(link, "pusch", required, fewer)
-        margin = required - needed_snr(link, "pusch", required - 2.5 * layers**0.5, 1.5, fewer, 0.3)
-        row(*(entry[name] for name in columns), f"{there:.2f}", f"{margin:.1f}")
+        needed = needed_snr(link, "pusch", required - 2.5 * layers**0.5, 1.5, options, 0.3)
+        row(*(entry[name] for name in columns), f"{required - needed:.1f}")
+
+
+@frames(64)
+def standard(options: Namespace) -> None:
+    """The margin to 30% BLER on the 5 MHz links of TS 38.104 8.2.1, with no retransmission"""
+    _margins(options, 25)
+
+
+@frames(64)
+def standard_all(options: Namespace) -> None:
+    """The same on every bandwidth"""
+    _margins(options)
 
 
 if __name__ == "__main__":
-    run(__doc__, [usual, others, thorough, floor, offsets, standard], frames=128)
+    sections = [peers, usual, others, thorough, floor, offsets, standard, standard_all]
+    run(__doc__, sections, frames=128)

@@ -16,8 +16,8 @@ from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import Cell, PUSCHLink, Slots
 
 from .counting import batches
-from .pusch import needed_snr
-from .report import header, row, run
+from .pusch import EqualSteps, needed_snr
+from .report import frames, header, row, run
 
 #: Slots in which the train covers the 20 m around a mast.
 PASSAGE_SLOTS = 135
@@ -34,8 +34,9 @@ def offsets(options: Namespace) -> None:
         row(offset, *(f"{rate:.1e}" for rate in np.mean(rates, 0)))
 
 
+@frames(8)
 def train(options: Namespace) -> None:
-    """A stream of 16-QAM past a mast in the tunnel, with two antennas; an eighth of the frames"""
+    """A stream of 16-QAM past a mast in the tunnel, with two antennas"""
     header("masts", "SNR, dB", "BER", "in the worst slot", "lost", "offset, first", "last")
     rg = dd.SRSResourceGrid(PASSAGE_SLOTS, fft_size=256, cyclic_prefix_length=18)
     detector = dd.TrackingDetector(rg, -6, 8, None, 4, return_details=True)
@@ -44,7 +45,7 @@ def train(options: Namespace) -> None:
         model = dd.HighSpeedTrain(
             1740, 500 / 3.6, start_position=140, num_masts=masts, num_rx_ant=2
         )
-        bits = BinarySource()([options.frames // 8, 1, 1, 4 * rg.num_data_symbols])
+        bits = BinarySource()([options.frames, 1, 1, 4 * rg.num_data_symbols])
         sent = OFDMModulator(18)(dd.SRSResourceGridMapper(rg)(Mapper("qam", 4)(bits)))
         y = OFDMDemodulator(256, -6, 18)(dd.DoublySelectiveChannel(model, rg, -6, 8)(sent, no))
         (_, first), state = detector.start(y[..., :28, :])
@@ -66,7 +67,7 @@ class _Neighbour(Cell):
         return [config]
 
 
-class _Impaired(PUSCHLink):
+class _Impaired(EqualSteps):
     """``linewidth`` in Hz, and ``interference`` over the noise. Receivers are told their sum."""
 
     linewidth = interference = 0.0
@@ -89,20 +90,22 @@ class _Impaired(PUSCHLink):
 
 
 def impairments(options: Namespace) -> None:
-    """The SNR for 10% BLER at 30 km/h, on 12 resource blocks with four DMRS symbols"""
+    """The SNR for 10% BLER at 30 km/h, on 12 PRBs with four DMRS symbols"""
     names = ("pusch", "sionna_default", "sionna_best")
-    header("impairment", *names)
+    header("Impairment", "PUSCHReceiver", "Sionna's default", "Sionna's best")
     link = _Impaired(
         Cell(14, 1, 12, dmrs_additional_position=3), Fading("TDL-C", 300e-9, 4.9e9, 30, 2)
     )
     for label, link.linewidth, link.interference, start in (
         ("none", 0, 0, 7),
-        ("phase noise, 10 Hz", 10, 0, 7),
         ("phase noise, 100 Hz", 100, 0, 9),
         ("a neighbour as strong as the noise", 0, 1, 10),
         ("a neighbour 10 dB over the noise", 0, 10, 17),
     ):
-        row(label, *(f"{needed_snr(link, name, start, 1.5, options):.1f}" for name in names))
+        needed = [needed_snr(link, name, start, 1.5, options) for name in names]
+        row(
+            label, *(f"{snr:.1f}" if np.isfinite(snr) else f"not by {start + 12}" for snr in needed)
+        )
 
 
 if __name__ == "__main__":

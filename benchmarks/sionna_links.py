@@ -1,4 +1,4 @@
-"""The blind tracker in the links that Sionna's users bring: the last tables of docs/results.md."""
+"""The blind tracker in the links that Sionna's users bring."""
 
 from argparse import Namespace
 from typing import Any, NamedTuple
@@ -65,20 +65,21 @@ def _model(speed_kmh: float, **options: Any) -> TDL:
 
 def ofdm_channel(options: Namespace) -> None:
     """Sionna's OFDMChannel: BER over that of perfect CSI"""
-    header("grid", "km/h", "SNR, dB", "perfect CSI", "tracker", "lost", "Sionna's LS")
+    header("Grid", "km/h", "SNR, dB", "BER, perfect CSI", "Ratio, tracker", "Ratio, Sionna's LS")
     carrier = CarrierConfig(subcarrier_spacing=30, n_size_grid=20)
     grids = {
-        "SRS, guards": dd.SRSResourceGrid.from_carrier(carrier),
-        "SRS, no guards": dd.SRSResourceGrid(4, fft_size=256, subcarrier_spacing=30e3),
+        "SRS": dd.SRSResourceGrid.from_carrier(carrier),
         "Kronecker": _kronecker(),
     }
     for name, rg in grids.items():
         detector = dd.TrackingDetector(rg, -6, 12, None, 2, return_details=True)
-        for speed, snr in ((11, 30), (120, 20), (250, 20), (500, 10), (500, 20), (500, 30)):
+        for speed, snr in ((120, 20), (250, 20), (500, 20), (500, 30)):
             sent = _send(rg, _model(speed), snr, options, in_time=False)
-            (llr, details), best = detector(sent.y, sent.no), _sionna_ber(rg, sent, perfect=True)
-            ours, theirs = (f"{ber / best:.2f}" for ber in (sent.ber(llr), _sionna_ber(rg, sent)))
-            row(name, speed, snr, f"{best:.1e}", ours, f"{np.mean(details['lost']):.3f}", theirs)
+            best = _sionna_ber(rg, sent, perfect=True)
+            ours = sent.ber(detector(sent.y, sent.no)[0]) / best
+            # Sionna's interpolation was not made for slots without pilots.
+            theirs = "" if name == "SRS" else f"{_sionna_ber(rg, sent) / best:.1f}"
+            row(name, speed, snr, f"{best:.1e}", f"{ours:.2f}", theirs)
 
 
 def low_snr(options: Namespace) -> None:

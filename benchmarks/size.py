@@ -17,7 +17,7 @@ from .report import header, row
 from .timing import MODES, once, peak_memory, process_memory, warm
 
 DETECTORS = (ddlayers.SequentialDetector, ddlayers.TrackingDetector)
-#: No block passes here, so every slot takes all of its rounds.
+#: No block passes here, so every slot takes all of its turbo iterations.
 HOPELESS_DB = -15
 
 
@@ -51,11 +51,11 @@ def _wide_pusch_link() -> None:
 
 def memory(_: Namespace) -> None:
     """Peak memory of a whole process"""
-    header("link", "GB")
+    header("Link", "GB")
     for name, link in (
         ("paper's frame, batch 64, both detectors", _paper_link),
-        ("273 resource blocks, four antennas, batch 4, the tracker", _wide_link),
-        ("273 resource blocks, four streams, eight antennas, batch 4, PUSCH", _wide_pusch_link),
+        ("273 PRBs, four antennas, batch 4, the tracker", _wide_link),
+        ("273 PRBs, four streams, eight antennas, batch 4, PUSCH", _wide_pusch_link),
     ):
         row(name, f"{process_memory(link) / 1e9:.1f}")
 
@@ -91,11 +91,11 @@ def scaling(_: Namespace) -> None:
 
 
 def pusch_scaling(options: Namespace) -> None:
-    """Growth of PUSCHReceiver from 24 resource blocks and two antennas, at batch 4"""
+    """Growth of PUSCHReceiver from 24 PRBs and two antennas, at batch 4"""
     cases: list[tuple[str, int, dict[str, Any], int]] = [
         ("usual", 4, {}, 0),
         ("batch x 10", 40, {}, 0),
-        ("resource blocks x 10", 4, {"resource_blocks": 240}, 0),
+        ("PRBs x 10", 4, {"resource_blocks": 240}, 0),
         ("antennas x 10", 4, {"num_rx_ant": 20}, 0),
         ("8 streams over 1, on those antennas", 4, {"num_rx_ant": 20, "num_users": 8}, 3),
     ]

@@ -3,6 +3,8 @@
 import functools
 import os
 import platform
+import subprocess
+import sys
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +23,7 @@ from ddlayers.sim.pusch_link import PUSCHLink
 
 from .counting import batches
 from .pusch import TWO_USERS
-from .report import header, row, run
+from .report import frames, header, row, run, save_figure
 from .size import DETECTORS, detector, memory, pusch_link, pusch_scaling, scaling
 from .timing import MODES, device, fastest, in_turns, loop_passes, once, peak_memory, warm
 
@@ -49,51 +51,52 @@ def _sionnas_default(link: PUSCHLink, mode: str) -> Callable[..., tf.Tensor]:
     return MODES[mode](nr.PUSCHReceiver(link.cell.transmitter()))
 
 
+@frames(64)
 def pusch(options: Namespace) -> None:
     """PUSCHReceiver and Sionna's default, for 16 slots of 52 resource blocks"""
-    columns = ("Sionna's, s", "its mode", "ratio", "ratio, ours within XLA")
-    header("users", "SNR, dB", "our BLER", *columns, "first call, s", "over Sionna's under XLA")
+    ratios = ("Ours over Sionna's, both under XLA", "Ours called eagerly")
+    firsts = ("Our first call, s", "Over Sionna's first call")
+    header("Users", "SNR, dB", "Our BLER", "Sionna's time, s", *ratios, *firsts)
     for changes, snrs_db in PUSCH_CASES:
         sionna.phy.config.seed, link = options.seed, pusch_link(**changes)
         ours = ddlayers.PUSCHReceiver(link.cell.transmitter(), l_min=link.l_min)
-        theirs, slots = {m: _sionnas_default(link, m) for m in MODES}, link.transmit(SLOTS, SNR_DB)
-        first, their_first = (once(f, slots.y, slots.no) for f in (ours, theirs["XLA"]))
-        mode = min(MODES, key=lambda mode: warm(theirs[mode], slots.y, slots.no, repeats=2))
-        receivers = (theirs[mode], ours, MODES["XLA"](ours))
+        theirs, slots = _sionnas_default(link, "XLA"), link.transmit(SLOTS, SNR_DB)
+        first, their_first = (once(f, slots.y, slots.no) for f in (ours, theirs))
+        receivers = (theirs, MODES["XLA"](ours), ours)
         for snr_db in snrs_db:
             sionna.phy.config.seed = options.seed
             drawn = [link.transmit(SLOTS, snr_db) for _ in range(-(-options.frames // SLOTS))]
             calls = [functools.partial(f, s.y, s.no) for s in drawn for f in receivers]
             other, *own = np.reshape(in_turns(calls, 3), [-1, len(receivers)]).mean(0)
             bler = np.mean([np.any(ours(s.y, s.no) != s.bits, -1) for s in drawn])
-            warm_cells = (f"{other:.2f}", mode, *(f"{seconds / other:.2f}" for seconds in own))
-            first_cells = (f"{first:.0f}", f"{first / their_first:.2f}")
+            warm_cells = (f"{other:.2f}", *(f"{seconds / other:.1f}" for seconds in own))
+            first_cells = (f"{first:.0f}", f"{first / their_first:.1f}")
             row(link.cell.num_users, snr_db, f"{bler:.2f}", *warm_cells, *first_cells)
 
 
 def detectors(_: Namespace) -> None:
     """Detectors, for each data symbol"""
     link = Link("ls_lmmse")
-    frames = link.transmit(BATCH, SNR_DB)
-    symbols, dense_call = BATCH * frames.bits.shape[1], _dense_call()
-    one_tap, mode = fastest(link.llr, frames)
+    sent = link.transmit(BATCH, SNR_DB)
+    symbols, dense_call = BATCH * sent.bits.shape[1], _dense_call()
+    one_tap, mode = fastest(link.llr, sent)
     print(f"Sionna's LS + LMMSE: {one_tap / symbols * 1e3:.3f} ms ({mode})")
-    columns = ("times faster than dense", "over Sionna's", "first call, s")
-    header("detector", "mode", "ms", *columns)
+    columns = ("Times faster than the dense solve", "Over Sionna's LS + LMMSE", "First call, s")
+    header("Detector", "Call", "ms a symbol", *columns)
     for layer in DETECTORS:
         made, modes = detector(layer, link), ("eager", "XLA")
-        calls = [functools.partial(MODES[mode](made), frames.y, frames.no) for mode in modes]
+        calls = [functools.partial(MODES[mode](made), sent.y, sent.no) for mode in modes]
         firsts = [once(call) for call in calls]
         *own, dense = in_turns([*calls, dense_call], 10)
         for mode, seconds, first in zip(modes, own, firsts, strict=True):
             gain = dense / DENSE_BATCH * symbols / seconds
-            speed = (f"{seconds / symbols * 1e3:.3f}", f"{gain:.0f}", f"{seconds / one_tap:.1f}")
+            speed = (f"{seconds / symbols * 1e3:.2f}", f"{gain:.0f}", f"{seconds / one_tap:.0f}")
             row(layer.__name__, mode, *speed, f"{first:.0f}")
 
 
 def steps(_: Namespace) -> None:
     """Passes through loops for each slot, which no device can run side by side"""
-    header("receiver", "passes")
+    header("Receiver", "Passes")
     link = pusch_link(resource_blocks=4)
     ours = ddlayers.PUSCHReceiver(link.cell.transmitter(), l_min=link.l_min)
     for name, receiver, snr_db in (
@@ -104,9 +107,9 @@ def steps(_: Namespace) -> None:
         slots = link.transmit(1, snr_db)
         row(name, loop_passes(receiver, slots.y, slots.no))
     paper = Link("fd")
-    frames = paper.transmit(1, SNR_DB)
+    sent = paper.transmit(1, SNR_DB)
     for layer in DETECTORS:
-        passes = loop_passes(detector(layer, paper), frames.y, frames.no)
+        passes = loop_passes(detector(layer, paper), sent.y, sent.no)
         row(layer.__name__, round(passes / paper.rg.num_slots))
 
 
@@ -116,7 +119,7 @@ def channel(_: Namespace) -> None:
     rg, model = link.rg, link.channel.channel_model
     ours = ddlayers.DoublySelectiveChannel(model, rg, -6, 46)
     theirs = TimeChannel(model, rg.bandwidth, rg.num_time_samples, l_min=-6, l_max=46)
-    header("channel", "mode", "batch", "ms", "MB")
+    header("Channel", "Call", "Batch", "ms a frame", "MB a frame")
     costs: dict[str, list[tuple[float, float]]] = {}
     for block, modes, batch in ((ours, ["XLA"], 16), (theirs, list(MODES), 2)):
         x, name = complex_normal([batch, 1, 1, rg.num_time_samples]), type(block).__name__
@@ -129,6 +132,7 @@ def channel(_: Namespace) -> None:
     print(f"\n{seconds / own_seconds:.0f} times faster, in 1/{size / own_size:.0f} of the memory")
 
 
+@frames(64)
 def iterations(options: Namespace) -> None:
     """The tracker's BER against its cost"""
     link, dense_call = Link("perfect_csi"), _dense_call()
@@ -158,8 +162,27 @@ def iterations(options: Namespace) -> None:
     ax.set(xlabel="Time for each symbol, % of one dense solve", ylabel="BER over perfect-CSI LMMSE")
     ax.grid(which="both", alpha=0.3)
     ax.legend(title="360 km/h")
-    options.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(options.out / "iterations.png", dpi=130)
+    save_figure(figure, "iterations.png", options)
+
+
+_CONVOLUTION = """
+import tensorflow as tf
+from benchmarks.timing import warm
+x, kernel = tf.random.normal([16, 14, 624, 64]), tf.random.normal([3, 3, 64, 64])
+print(warm(tf.function(tf.nn.conv2d, jit_compile=True), x, kernel, 1, "SAME", repeats=10))
+"""
+
+
+def convolution(_: Namespace) -> None:
+    """What the XLA flag that ddlayers sets costs a user's compiled 3 x 3 convolution"""
+
+    def seconds(value: str) -> float:
+        # XLA reads its flags once in a process.
+        environment = os.environ | {"XLA_FLAGS": f"--xla_cpu_multi_thread_eigen={value}"}
+        return float(subprocess.check_output([sys.executable, "-c", _CONVOLUTION], env=environment))
+
+    header("Input", "Time with the flag, over that without")
+    row("16 x 14 x 624, 64 channels", f"{seconds('false') / seconds('true'):.1f}")
 
 
 def main() -> None:
@@ -170,4 +193,8 @@ def main() -> None:
     print(f"Device {device()} ({name or cpu}); TensorFlow {tf.__version__}; single precision")
     sionna.phy.config.seed = 0
     sections = [detectors, pusch, iterations, steps, channel]
-    run(__doc__, [*sections, memory, scaling, pusch_scaling], frames=64)
+    run(__doc__, [*sections, convolution, memory, scaling, pusch_scaling], frames=None)
+
+
+if __name__ == "__main__":
+    main()

@@ -7,20 +7,21 @@ from ddlayers import Link
 
 from .counting import block_error_rates
 from .pusch import USUAL, gaps
-from .report import header, row, run
+from .report import frames, header, row, run
 from .timing import in_turns
 
 SPREADINGS = (None, "dft", "dd")
 
 
+@frames(64)
 def uncoded(options: Namespace) -> None:
-    """BER on the paper's frame at 500 km/h"""
+    """BER on the paper's frame at 500 km/h and 20 dB"""
     names = ["perfect_csi", "tracking", "tracking_blind"]
-    header("spreading", "SNR, dB", *names)
+    header("`spreading`", "Perfect CSI", "Tracker", "Tracker, blind")
     for spreading in SPREADINGS[1:]:
         link = Link("tracking", 500, spreading=spreading)
         rates = block_error_rates(link, 20, names, options)
-        row(spreading, 20, *(f"{rate.mean():.2e}" for rate in rates))
+        row(spreading, *(f"{rate.mean():.1e}" for rate in rates))
 
 
 def pusch(options: Namespace) -> None:
@@ -32,6 +33,7 @@ def pusch(options: Namespace) -> None:
     gaps(links, options)
 
 
+@frames(None)
 def speed(_: Namespace) -> None:
     """The tracker's time over that without spreading, at batch 32. Run nothing else meanwhile"""
     header("spreading", "ratio")

@@ -15,7 +15,7 @@ from sionna.phy.mimo import StreamManagement
 
 import ddlayers as dd
 
-from .report import header, row, run
+from .report import frames, header, row, run
 
 CARRIER, SPREAD = 4.9e9, 300e-9
 COMBS = [dd.SRSConfig(), dd.SRSConfig(comb_offset=2)]
@@ -101,14 +101,13 @@ def _array(size: int) -> AntennaArray:
 def _compare(name: str, cell: Cell, options: Namespace, by_user: bool = False) -> None:
     wrong, lost = cell.errors(options, True)
     for user in range(wrong.shape[2]) if by_user else [slice(None)]:
-        ideal, ours = wrong[:, :, user].reshape(2, wrong.shape[1], -1).mean(2)
-        rates = (f"{ideal.mean():.2e}", f"{ours.mean() / ideal.mean():.2f}")
-        worst = (f"{ideal.max():.1e}", f"{ours.max():.1e}", f"{lost[0]:.3f}")
-        row(f"{name}: user {user}" if by_user else name, cell.snr_db, *rates, *worst)
+        reference, ours = wrong[:, :, user].reshape(2, -1).mean(1)
+        rates = (f"{reference:.2e}", f"{ours / reference:.2f}", f"{lost[0]:.1%}")
+        row(f"{name}: user {user}" if by_user else name, cell.snr_db, *rates)
 
 
 def _header() -> None:
-    header("link", "SNR, dB", "reference", "ratio", "its worst frame", "our worst frame", "lost")
+    header("Link", "SNR, dB", "BER, reference", "Ratio", "Symbols lost")
 
 
 def users(options: Namespace) -> None:
@@ -140,13 +139,13 @@ def unlike_users(options: Namespace) -> None:
     _compare("UMi, 360 km/h", Cell(rg, [umi], 8), options)
 
 
+@frames(16)
 def long_run(options: Namespace) -> None:
-    """Two combs on 288 subcarriers, 100 slots without pilots, 500 km/h; a quarter of the frames"""
+    """Two combs on 288 subcarriers, 100 slots without pilots, 500 km/h"""
     header("antennas", "SNR, dB", "reference", "all slots", "last ten", "worst frame's last ten")
-    fewer = Namespace(frames=options.frames // 4, seed=options.seed)
     for antennas, snr in ((4, 8), (2, 20)):
         cell = Cell(_srs(COMBS, num_slots=102), [_tdl(500, antennas)] * 2, snr, batch_size=4)
-        (ideal, ours), _ = cell.errors(fewer, True)
+        (ideal, ours), _ = cell.errors(options, True)
         last = ours[..., -140 * 288 * 2 :].mean((1, 2))
         rates = (ideal.mean(), ours.mean(), last.mean(), last.max())
         row(antennas, snr, *(f"{ber:.1e}" for ber in rates))
@@ -161,7 +160,7 @@ def _pattern(mask: np.ndarray, covers: list[Any]) -> ofdm.ResourceGrid:
 
 def patterns(options: Namespace) -> None:
     """One slot of 288 subcarriers at 360 km/h, with two antennas for each user"""
-    header("pilots", "users", "SNR, dB", "reference", "ratio", "ratio, causal=False")
+    header("Pilots", "Users", "SNR, dB", "BER, reference", "Ratio", "With `causal=False`")
     symbol, k = np.ogrid[:14, :288]
     between_data = np.isin(symbol, [2, 7, 11]) & (k % 2 == 0)
     pairs = np.isin(symbol, [2, 3, 10, 11]) & (k >= 0)

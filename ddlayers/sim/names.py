@@ -16,7 +16,7 @@ PUSCH_RECEIVERS = {
     "sionna_default": "Sionna's default",
     "sionna_best": "Sionna, LMMSE interpolation",
     "pusch": "ddlayers' PUSCHReceiver",
-    "ideal": "Ideal: perfect CSI, no ICI",
+    "ideal": "Perfect CSI, no ICI",
 }
 #: A high-speed train's name ends in its number of masts.
 CHANNELS = (*(f"{kind}-{p}" for kind in ("TDL", "CDL") for p in "ABCDE"), "HST-1", "HST-2")

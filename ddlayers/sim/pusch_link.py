@@ -12,6 +12,7 @@ from sionna.phy.channel import ApplyOFDMChannel
 from sionna.phy.mapping import Demapper
 from sionna.phy.mimo import StreamManagement
 
+from .. import private_names
 from ..edge.conversions import blocks_to_ofdm_channel
 from ..edge.frame import Frame
 from ..edge.layout import demodulate
@@ -101,6 +102,9 @@ class Slots(NamedTuple):
 class PUSCHLink:
     """SNR is one layer's mean power on a subcarrier over the noise there, at each antenna."""
 
+    #: Of belief propagation in Sionna's receivers: their default.
+    num_decoder_steps = 20
+
     def __init__(
         self, receiver: str, cell: Cell, fading: Fading, frequency_offset: Any = 0.0
     ) -> None:
@@ -164,7 +168,9 @@ class PUSCHLink:
             def detector(*inputs: tf.Tensor) -> tf.Tensor:
                 return demapper(*despreader(*equalizer(*inputs)))
 
-        receiver = nr.PUSCHReceiver(transmitter, estimator, detector, precision=PRECISION)
+        encoder = private_names.read(transmitter, "tb_encoder")
+        decoder = nr.TBDecoder(encoder, self.num_decoder_steps, precision=PRECISION)
+        receiver = nr.PUSCHReceiver(transmitter, estimator, detector, decoder, precision=PRECISION)
         return tf.function(receiver, jit_compile=estimator in (None, "perfect"))
 
     def _sionnas_best(self) -> Callable[[Slots], tf.Tensor]:
