@@ -122,8 +122,13 @@ class Frame(Timing):
         if not all(map(np.array_equal, mine, theirs)):
             raise ValueError(f"The {name} was made for another grid. Give both layers the same rg.")
 
-    def check_received(self, y: Any, no: Any, num_symbols: int | None) -> None:
-        """Check ``y`` and ``no``; ``num_symbols=None`` admits any number."""
+    def check_received(
+        self, y: Any, no: Any, num_symbols: int | None, alternative: str = ""
+    ) -> None:
+        """Check ``y`` and ``no``; ``num_symbols=None`` admits any number.
+
+        ``alternative`` tells the user of another shape that the layer takes.
+        """
         self.require_unchanged()
         hint = "Pass the output of Sionna's OFDMDemodulator, with its guard carriers."
         shape = inputs.static_shape("y", y)
@@ -132,10 +137,9 @@ class Frame(Timing):
                 "Sionna's demodulator emits extra symbols when the channel's tail is long: "
                 f"pass y[..., :{num_symbols}, :]."
             )
-        axes = [("batch", None), ("num_rx", None), ("num_rx_ant", None)]
-        inputs.complex_input(
-            "y", y, [*axes, ("num_ofdm_symbols", num_symbols), ("fft_size", self.fft_size)], hint
-        )
+        axes: list[tuple[str, int | None]] = [(n, None) for n in ("batch", "num_rx", "num_rx_ant")]
+        axes += [("num_ofdm_symbols", num_symbols), ("fft_size", self.fft_size)]
+        inputs.complex_input("y", y, axes, f"{hint} {alternative}".rstrip())
         inputs.optional_noise(no, y)
 
     def data_elements(self, x: tf.Tensor, symbols: np.ndarray | None = None) -> tf.Tensor:

@@ -223,7 +223,8 @@ class PUSCHReceiver(Layer):
                     f"y has shape {list(y.shape)}, of rank 4, but must have rank 5. For samples, "
                     'make the receiver with input_domain="time" and l_min.'
                 )
-            frame.check_received(self._carrier_grid.allocation(y), no, frame.num_symbols)
+            carrier = self._carrier_grid
+            frame.check_received(carrier.allocation(y), no, frame.num_symbols, carrier.hint)
         else:
             self._reader.check(y, no)
         frame.warn_of_few_antennas(y)

@@ -190,10 +190,10 @@ MISTAKES = {
     "l_max=40 span": lambda: receiver(l_max=40),
     "cannot tell the 2 layers apart.*dmrs_port_set": on_one_port,
     'For samples.*input_domain="time"': lambda: receiver()(np.ones((1, 1, 2, 735), complex)),
-    "14 symbols by 48 subcarriers, or the whole carrier's 14 by 48": lambda: receiver()(
+    "must be 48.*whole carrier: 14 symbols by 48": lambda: receiver()(
         np.ones((1, 1, 2, 14, 64), complex)
     ),
-    "does not know where they lie": lambda: dd.PUSCHReceiver(
+    "must be 60.*within carrier.n_size_grid": lambda: dd.PUSCHReceiver(
         nr.PUSCHTransmitter(nr.PUSCHConfig(n_size_bwp=5))
     )(np.ones((1, 1, 2, 14, 48), complex)),
     "700 samples, but one slot has 728": lambda: receiver(input_domain="time", l_min=0)(
