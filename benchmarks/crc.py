@@ -12,7 +12,8 @@ import tensorflow as tf
 from sionna.phy.fec.crc import CRCEncoder
 
 from ddlayers import PUSCHReceiver
-from ddlayers.edge import ldpc, transport_block
+from ddlayers.coding import ldpc
+from ddlayers.pusch import transport_block
 from ddlayers.sim.pusch_link import PUSCHLink
 
 from .pusch import TWO_USERS, link_settings

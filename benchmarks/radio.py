@@ -10,8 +10,8 @@ from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 
 import ddlayers as dd
-from ddlayers.edge.frame import Frame
-from ddlayers.edge.layout import demodulator_ramp, to_centred, to_fft_order
+from ddlayers.grid.frame import Frame
+from ddlayers.grid.layout import demodulator_ramp, to_centred, to_fft_order
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import Cell, PUSCHLink, Slots
 

@@ -1,7 +1,7 @@
 """Everything that ``ddlayers`` exports. A name listed here is kept in every later release."""
 
 from .checks import ModelWarning
-from .edge.conversions import blocks_to_ofdm_channel, blocks_to_time_channel
+from .grid.conversions import blocks_to_ofdm_channel, blocks_to_time_channel
 from .layers.bem_predictor import BEMPredictor
 from .layers.dd_ls_channel_estimator import DDLSChannelEstimator
 from .layers.dd_transform import DDTransform

@@ -8,18 +8,22 @@ import ddlayers
 
 PACKAGE = Path(ddlayers.__file__).parent
 #: Each may import only itself and those before it.
-ORDER = ["nr", "kernels", "edge", "layers", "sim", "sweeps", "paper", "cli"]
+ORDER = [
+    *("checks", "nr", "kernels", "grid", "channel", "coding", "sequential", "estimation"),
+    *("detection", "tracking", "pusch", "layers", "sim", "sweeps", "paper", "cli"),
+]
 
 
 def imports():
     graph = {}
     for path in PACKAGE.glob("*/**/*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
-        graph[parts] = set()
+        module = parts[:-1] if parts[-1] == "__init__" else parts
+        graph[module] = set()
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
-                graph[parts] |= {base, *((*base, name.name) for name in node.names)}
+                graph[module] |= {base, *((*base, name.name) for name in node.names)}
     return {module: used & graph.keys() for module, used in graph.items()}
 
 
@@ -34,7 +38,14 @@ def test_no_modules_import_each_other():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
-def test_neither_receivers_kernels_import_the_others():
+def test_the_tracker_does_not_import_the_papers_receiver():
     for module, used in imports().items():
-        if module[0] == "kernels":
-            assert {other[:-1] for other in used} <= {module[:-1], ("kernels",)}, module
+        if module[0] in ("estimation", "detection", "tracking", "pusch"):
+            assert "sequential" not in {other[0] for other in used}, module
+
+
+def test_the_tests_have_the_folders_of_the_source():
+    def folders(root, pattern):
+        return {path.parent.relative_to(root) for path in root.rglob(pattern)}
+
+    assert folders(Path(__file__).parent, "test_*.py") == folders(PACKAGE, "*.py")

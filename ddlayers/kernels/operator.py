@@ -16,9 +16,9 @@ import numpy as np
 import tensorflow as tf
 
 from .bases import blocks_to_terms, time_shapes
+from .cfo import Offsets
 from .fft import fft, ifft
 from .numerics import combine, pad_to, scale, short_sum
-from .offsets import Offsets
 from .streams import for_each_stream, sum_streams
 
 

@@ -16,8 +16,8 @@ import numpy as np
 import tensorflow as tf
 
 from .bases import quadrature
+from .cfo import phasor
 from .numerics import combine, real_product, scale, short_sum
-from .offsets import phasor
 from .operator import SymbolChannel
 from .small_matrices import diagonal, diagonal_matrix, invert
 from .streams import by_stream, into_batch

@@ -8,23 +8,17 @@ import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
-from ..edge import arguments, inputs
-from ..edge.base import Layer, register
-from ..edge.frame import Frame
-from ..edge.inputs import check_block_taps, check_error_variance
-from ..edge.layout import block_tap_outputs, merge_streams, total_error
+from ..checks import arguments, inputs
+from ..checks.inputs import check_block_taps, check_error_variance
+from ..grid.frame import Frame
+from ..grid.layout import block_tap_outputs, merge_streams, total_error
 from ..kernels.bases import band_gram
 from ..kernels.loops import scan_symbols
 from ..kernels.numerics import ratio, rms_or_one, scale
-from ..kernels.paper import bem
-from ..kernels.paper.forecasts import (
-    Forecast,
-    RecordForecast,
-    RidgeForecast,
-    add_all,
-    weighted_record,
-)
 from ..kernels.streams import for_each_stream
+from ..sequential import bem
+from ..sequential.forecasts import Forecast, RecordForecast, RidgeForecast, add_all, weighted_record
+from .base.layer import Layer, register
 
 MAX_BASIS_ORDER = 2048
 MAX_PSEUDO_INVERSE_SYMBOLS = 700

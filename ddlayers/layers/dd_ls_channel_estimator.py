@@ -7,15 +7,15 @@ import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
-from ..edge import arguments, inputs
-from ..edge.base import register
-from ..edge.estimator import LSEstimator
-from ..edge.inputs import require_noise
-from ..edge.layout import noise_per_antenna, to_fft_order
+from ..checks import arguments, inputs
+from ..checks.inputs import require_noise
+from ..grid.layout import noise_per_antenna, to_fft_order
 from ..kernels.loops import repeat
 from ..kernels.numerics import rms_or_one, scale
-from ..kernels.paper.least_squares import with_leakage
 from ..kernels.streams import fold_symbols, for_each_stream, unfold_symbols
+from ..sequential.least_squares import with_leakage
+from .base.estimator import LSEstimator
+from .base.layer import register
 
 
 @register

@@ -4,11 +4,11 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..edge import arguments
-from ..edge.base import register
-from ..edge.layout import demodulator_ramp, to_fft_order
-from ..edge.transform import Transform
+from ..checks import arguments
+from ..grid.layout import demodulator_ramp, to_fft_order
 from ..kernels.transform import to_delay_doppler
+from .base.layer import register
+from .base.transform import Transform
 
 
 @register

@@ -4,11 +4,11 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..edge import inputs
-from ..edge.base import register
-from ..edge.layout import nan_if_negative
-from ..edge.spreading import SpreadingLayer
+from ..checks import inputs
+from ..grid.layout import nan_if_negative
 from ..kernels.equalization import Equalized
+from .base.layer import register
+from .base.spreading import SpreadingLayer
 
 #: Stands in for a variance of zero, whose inverse would not be finite.
 LEAST_VARIANCE = 1e-20

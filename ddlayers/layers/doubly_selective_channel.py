@@ -10,14 +10,14 @@ from sionna.phy.channel import AWGN, cir_to_time_channel
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
-from ..edge import arguments, inputs
-from ..edge.base import Layer, register
-from ..edge.channel_draws import checked_doppler, draw_paths
-from ..edge.channel_models import model_from_config, model_to_config
-from ..edge.layout import nan_if_negative
-from ..edge.timing import Timing
-from ..kernels.convolution import convolve, cubic_weights, interpolate, num_knots
+from ..channel.convolution import convolve, cubic_weights, interpolate, num_knots
+from ..channel.draws import checked_doppler, draw_paths
+from ..channel.model_configs import model_from_config, model_to_config
+from ..checks import arguments, inputs
+from ..grid.layout import nan_if_negative
+from ..grid.timing import Timing
 from ..kernels.numerics import abs2, ratio, scale
+from .base.layer import Layer, register
 
 #: Doppler cycles between knots up to which cubic interpolation is good to -60 dB.
 MAX_CYCLES_PER_KNOT = 0.075

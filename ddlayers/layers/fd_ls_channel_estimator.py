@@ -5,9 +5,9 @@ from typing import Any
 import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
-from ..edge.base import register
-from ..edge.estimator import LSEstimator
-from ..edge.inputs import require_noise
+from ..checks.inputs import require_noise
+from .base.estimator import LSEstimator
+from .base.layer import register
 
 
 @register

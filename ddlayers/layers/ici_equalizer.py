@@ -6,11 +6,10 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
-from ..edge import arguments, inputs
-from ..edge.base import Layer, register
-from ..edge.frame import Frame
-from ..edge.inputs import check_block_taps, check_error_variance, require_noise
-from ..edge.layout import (
+from ..checks import arguments, inputs
+from ..checks.inputs import check_block_taps, check_error_variance, require_noise
+from ..grid.frame import Frame
+from ..grid.layout import (
     demodulator_ramp,
     merge_streams,
     noise_per_antenna,
@@ -23,6 +22,7 @@ from ..kernels.loops import scan_symbols
 from ..kernels.numerics import scale, working_noise
 from ..kernels.operator import SymbolChannel
 from ..kernels.streams import for_each_example, for_each_stream, sum_streams
+from .base.layer import Layer, register
 
 
 @register

@@ -4,10 +4,10 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..edge.base import register
-from ..edge.layout import demodulator_ramp, to_centred
-from ..edge.transform import Transform
+from ..grid.layout import demodulator_ramp, to_centred
 from ..kernels.transform import from_delay_doppler
+from .base.layer import register
+from .base.transform import Transform
 
 
 @register

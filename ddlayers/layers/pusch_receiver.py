@@ -9,20 +9,20 @@ from sionna.phy.nr import PUSCHTransmitter
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
-from ..edge import arguments, inputs
-from ..edge.base import Layer, register
-from ..edge.carrier_grid import CarrierGrid
-from ..edge.frame import Frame
-from ..edge.frame_tracking import FOR_DETAILS, FrameTracking
-from ..edge.pusch_format import USUAL_FIRST_LAG, PUSCHFormat, fitted_lags
-from ..edge.slot_reader import SlotReader
-from ..edge.transport_block import Decoded, TransportBlockDecoder
+from ..checks import arguments, inputs
+from ..grid.frame import Frame
 from ..kernels.loops import Results, repeat
 from ..kernels.numerics import abs2
 from ..kernels.qam import SquareQAM
-from ..kernels.tracking.smoother import Smoother, Walk
-from ..kernels.unfinished import repeat_unfinished
 from ..nr.waveform import Waveform, require_samples
+from ..pusch.carrier_grid import CarrierGrid
+from ..pusch.format import USUAL_FIRST_LAG, PUSCHFormat, fitted_lags
+from ..pusch.slot_reader import SlotReader
+from ..pusch.transport_block import Decoded, TransportBlockDecoder
+from ..pusch.unfinished import repeat_unfinished
+from ..tracking.frame_tracking import FOR_DETAILS, FrameTracking
+from ..tracking.smoother import Smoother, Walk
+from .base.layer import Layer, register
 
 #: Each symbol's detection takes half of ``num_iterations``, but at least so many: the decoder's
 #: priors do the rest.
@@ -168,7 +168,7 @@ class PUSCHReceiver(Layer):
         require_samples("input_domain", input_domain, sample_rate, carrier_frequency)
         self._format = pusch = PUSCHFormat.of(pusch_transmitter, sample_rate is not None)
         waveform = None
-        if sample_rate is not None:
+        if sample_rate is not None and pusch.placement is not None:
             waveform = Waveform(pusch.placement, sample_rate, carrier_frequency)
         self.sample_rate = waveform and waveform.sample_rate
         self.carrier_frequency = waveform and waveform.carrier_frequency

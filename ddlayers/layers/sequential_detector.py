@@ -9,11 +9,9 @@ import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
-from ..edge import arguments
-from ..edge.base import register
-from ..edge.detector import Detector, same_shape, sublayer
-from ..edge.inputs import require_noise
-from ..edge.layout import (
+from ..checks import arguments
+from ..checks.inputs import require_noise
+from ..grid.layout import (
     block_tap_outputs,
     demodulator_ramp,
     merge_streams,
@@ -22,11 +20,13 @@ from ..edge.layout import (
     signal_level,
     total_error,
 )
-from ..edge.pilots import PilotEstimator
+from ..kernels.legendre_order import SOLVER_SLACK, polynomial_tolerance, terms_needed
 from ..kernels.numerics import scale, swap_axes
-from ..kernels.paper.forecasts import Forecast, Record, RecordForecast, add_all
-from ..kernels.paper.sequential import detect_sequentially, nearest_first
-from ..kernels.term_counts import SOLVER_SLACK, polynomial_tolerance, terms_needed
+from ..sequential.algorithm import detect_sequentially, nearest_first
+from ..sequential.forecasts import Forecast, Record, RecordForecast, add_all
+from ..sequential.pilots import PilotEstimator
+from .base.detector import Detector, same_shape, sublayer
+from .base.layer import register
 from .bem_predictor import BEMPredictor
 
 

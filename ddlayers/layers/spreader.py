@@ -4,8 +4,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..edge.base import register
-from ..edge.spreading import SpreadingLayer
+from .base.layer import register
+from .base.spreading import SpreadingLayer
 
 
 @register

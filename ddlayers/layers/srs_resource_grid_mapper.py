@@ -5,10 +5,10 @@ from typing import Any
 import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid, ResourceGridMapper
 
-from ..edge import inputs
-from ..edge.base import Layer, register
-from ..edge.layout import GridInPrecision
-from ..edge.timing import Timing
+from ..checks import inputs
+from ..grid.layout import GridInPrecision
+from ..grid.timing import Timing
+from .base.layer import Layer, register
 
 
 @register

@@ -5,10 +5,10 @@ from typing import Any
 import tensorflow as tf
 
 from .. import checks
-from ..edge import inputs
-from ..edge.base import Layer, register
+from ..checks import inputs
 from ..nr.srs_grid import SRSResourceGrid
 from ..nr.waveform import checked_carrier_frequency, symbol_phases
+from .base.layer import Layer, register
 
 
 @register

@@ -10,18 +10,18 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
-from ..edge import arguments
-from ..edge.base import register
-from ..edge.code_feedback import CodeFeedback, encoder_to_config
-from ..edge.detector import Detector
-from ..edge.frame_tracking import FOR_DETAILS, FrameTracking, TrackerState
-from ..edge.layout import block_tap_outputs
-from ..edge.spreading import checked_spreading
+from ..checks import arguments
+from ..coding.code_feedback import CodeFeedback, encoder_to_config
+from ..grid.layout import block_tap_outputs
+from ..grid.spreading import checked_spreading
 from ..kernels.bases import block_centres, time_shapes
+from ..kernels.cfo import phasor
 from ..kernels.loops import Results
 from ..kernels.numerics import combine
-from ..kernels.offsets import phasor
 from ..kernels.streams import by_stream, for_each_stream, into_batch
+from ..tracking.frame_tracking import FOR_DETAILS, FrameTracking, TrackerState
+from .base.detector import Detector
+from .base.layer import register
 
 #: Blocks a symbol in the channel estimate that is returned.
 NUM_BLOCKS = 4

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import make_interp_spline
 
-from ..edge.frame import Frame
+from ..grid.frame import Frame
 from ..kernels.bases import blocks_to_terms, time_shapes
 from ..layers.dd_ls_channel_estimator import DDLSChannelEstimator
 from ..layers.fd_ls_channel_estimator import FDLSChannelEstimator

@@ -9,8 +9,8 @@ from sionna.phy.channel import AWGN
 from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
 
 from .. import checks
-from ..edge import arguments
-from ..edge.frame import Frame
+from ..checks import arguments
+from ..grid.frame import Frame
 from ..kernels.streams import by_stream, into_batch, sum_streams
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..nr.high_speed_train import HighSpeedTrain

@@ -13,9 +13,9 @@ from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator, ResourceGrid
 from sionna.phy.utils import ebnodb2no, hard_decisions
 
 from .. import checks
-from ..edge import arguments
-from ..edge.frame import Frame
-from ..edge.ldpc import make_decoder
+from ..checks import arguments
+from ..coding.ldpc import make_decoder
+from ..grid.frame import Frame
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.spreader import Spreader
 from ..layers.srs_resource_grid_mapper import SRSResourceGridMapper

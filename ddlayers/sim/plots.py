@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
-from ..edge.frame import Frame
-from ..edge.timing import Timing
+from ..grid.frame import Frame
+from ..grid.timing import Timing
 
 _PARTS: dict[str, tuple[Any, str]] = {
     "real": (np.real, "Real part"),

@@ -13,14 +13,14 @@ from sionna.phy.mapping import Demapper
 from sionna.phy.mimo import StreamManagement
 
 from .. import private_names
-from ..edge.conversions import blocks_to_ofdm_channel
-from ..edge.frame import Frame
-from ..edge.layout import demodulate
-from ..edge.pusch_format import PUSCHFormat
+from ..grid.conversions import blocks_to_ofdm_channel
+from ..grid.frame import Frame
+from ..grid.layout import demodulate
 from ..layers.despreader import Despreader
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.pusch_receiver import PUSCHReceiver
 from ..nr.pusch_transmitter import PUSCHTransmitter, checked_copies
+from ..pusch.format import PUSCHFormat
 from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_offsets
 
 #: Of every sweep, since Sionna's global setting is in no record and does not reach a worker.

@@ -9,7 +9,7 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import LMMSEEqualizer, LSChannelEstimator, ResourceGrid
 
-from ..edge.timing import Timing
+from ..grid.timing import Timing
 from ..kernels.numerics import combine
 from ..kernels.qam import SquareQAM
 from ..layers.despreader import Despreader

@@ -9,11 +9,11 @@ from sionna.phy.mapping import qam
 from support import assert_close, bit_error_rate, complex_normal, in_graph, kronecker_grid
 
 import ddlayers as dd
+from ddlayers.detection.expectation_propagation import Sites, solve
 from ddlayers.kernels.bases import time_shapes
 from ddlayers.kernels.equalization import Instants
 from ddlayers.kernels.operator import SymbolChannel
 from ddlayers.kernels.spreading import Spreading
-from ddlayers.kernels.tracking.expectation_propagation import Sites, solve
 
 each_spreading = pytest.mark.parametrize("kind", ["dft", "dd"])
 

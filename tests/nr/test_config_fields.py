@@ -8,7 +8,7 @@ import pytest
 from sionna.phy import nr
 
 import ddlayers as dd
-from ddlayers.edge.pusch_format import PUSCHFormat
+from ddlayers.pusch.format import PUSCHFormat
 
 #: Another value for each field. A dictionary also holds the settings that the value needs.
 CHANGES = {

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ddlayers import Link, SRSResourceGrid, blocks_to_time_channel
-from ddlayers.edge.frame import Frame
+from ddlayers.grid.frame import Frame
 from ddlayers.paper import experiments
 from ddlayers.paper import reproduce as command
 

@@ -1,0 +1,1 @@
+"""Simulating a doubly selective channel from Sionna's models."""

@@ -1,0 +1,1 @@
+"""The LDPC decoder that runs inside a receiver's iterations."""

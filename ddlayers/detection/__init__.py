@@ -1,0 +1,1 @@
+"""Detecting one OFDM symbol's data, jointly with its channel."""

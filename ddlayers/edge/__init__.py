@@ -1,1 +1,0 @@
-"""Where Keras' and Sionna's conventions meet the kernels'."""

@@ -1,0 +1,251 @@
+r"""One symbol's channel from soft decisions and a Gaussian prior, by preconditioned EM steps.
+
+With the symbols' means :math:`\bar x` and variances :math:`v`, the coefficients :math:`c` minimise
+
+.. math::
+    \frac{\|y - H(c)\, \bar x\|^2 + \sum_{p,k} v_k |g_{p,k}(c)|^2}{\sigma^2}
+    + (c - m)^H P^{-1} (c - m)
+
+They are kept as :math:`c = m + P u`, so :math:`P` is never inverted. At the minimum :math:`u` is
+the score of the first term. Several streams are fitted together, each under its own prior, and the
+sum over :math:`v_k` then takes in their symbols' covariance.
+"""
+
+import copy
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from ..kernels.bases import time_shapes
+from ..kernels.cfo import Offsets
+from ..kernels.numerics import abs2, double, inner, ratio, scale, short_sum
+from ..kernels.operator import SymbolChannel
+from ..kernels.small_matrices import times
+from ..kernels.streams import by_stream, for_each_stream, into_batch, sum_streams
+from .delay_profile import rotate
+from .kalman import Belief, per_antenna, shrinkage, trace
+from .response_basis import ResponseBasis
+
+#: The least share of a residual's dimensions that counts as left for measuring the noise.
+LEAST_FREEDOM = 1 / 8
+
+
+class SoftSymbols(NamedTuple):
+    """What is believed to have been sent, ``[batch * stream, subcarrier]``."""
+
+    mean: tf.Tensor
+    variance: tf.Tensor
+    #: ``[batch, stream, stream, subcarrier]``, or empty if the streams' errors are independent.
+    covariance: tf.Tensor | tuple[()] = ()
+
+    @classmethod
+    def known(cls, pilots: tf.Tensor) -> "SoftSymbols":
+        """Without any doubt."""
+        return cls(pilots, tf.zeros_like(tf.math.real(pilots)))
+
+    def doubt(self, responses: tf.Tensor) -> tf.Tensor:
+        """The mean of each symbol's conjugate error times what all errors add to the signal."""
+        if isinstance(self.covariance, tuple):
+            return scale(self.variance[:, None, None], responses)
+        streams = by_stream(responses, self.covariance.shape[1])
+        return into_batch(short_sum(self.covariance[:, :, :, None, None] * streams[:, :, None], 1))
+
+    def uncertain_energy(self, responses: tf.Tensor) -> tf.Tensor:
+        """``[batch * stream, antenna]``: what each one's errors add to the signal's energy."""
+        if isinstance(self.covariance, tuple):
+            return tf.reduce_sum(self.variance[:, None] * short_sum(abs2(responses), 2), -1)
+        return tf.reduce_sum(inner(responses, self.doubt(responses)), 2)
+
+
+class Fit(NamedTuple):
+    """A channel estimate. Coefficients are ``[batch * stream, term, part, antenna, component]``."""
+
+    #: The estimate is the prior's mean plus its covariance times this.
+    score: tf.Tensor
+    #: ``[batch * stream, antenna, term, subcarrier]``: the estimate's responses.
+    responses: tf.Tensor
+    #: ``[batch, antenna, subcarrier]``: what it leaves unexplained, given the symbols' means.
+    residual: tf.Tensor
+    #: ``[batch, antenna]``: the noise that the residual showed before the last step.
+    noise: tf.Tensor
+    #: ``[batch * stream, antenna]``: the Fisher information on a coefficient, given the symbols.
+    information: tf.Tensor
+    #: ``[batch * stream, antenna]``: the estimate's error variance on one subcarrier.
+    error: tf.Tensor
+
+    def coefficients(self, prior: Belief) -> tf.Tensor:
+        """The estimate."""
+        return prior.mean + times(prior.covariance, self.score)
+
+    def extrinsic(self, prior: Belief, certainty: tf.Tensor = 1.0) -> tuple[tf.Tensor, tf.Tensor]:
+        """The estimate without the prior's shrinkage, and its variance on each antenna."""
+        variance = ratio(tf.constant(1.0, tf.float64), double(certainty) * self.information)
+        measured = self.coefficients(prior) + per_antenna(variance) * self.score
+        return tf.cast(measured, self.noise.dtype), tf.cast(variance, self.noise.dtype)
+
+
+class ChannelFitter:
+    """Maps between coefficients on learnt axes and a symbol's subcarriers."""
+
+    def __init__(
+        self,
+        basis: ResponseBasis,
+        num_terms: int,
+        dtype: tf.DType,
+        num_streams: int = 1,
+        num_layers: int = 1,
+    ) -> None:
+        self.basis, self.num_terms = basis, num_terms
+        self.num_streams, self.num_layers = num_streams, num_layers
+        self.fft_size, self.num_occupied = len(basis.occupied), float(basis.occupied.sum())
+        self.occupied = basis.occupied.astype(dtype.as_numpy_dtype)
+        self.shapes = tf.constant(time_shapes(self.fft_size, num_terms), dtype)
+        self.offsets: Offsets | None = None
+        self._centres: tf.Tensor | None = None
+
+    def _with(self, **changes: Any) -> "ChannelFitter":
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def joining(self, centres: tf.Tensor) -> "ChannelFitter":
+        """For one constant channel under several symbols, at the times ``[batch, symbol]``."""
+        basis, streams = self.basis.repeated(centres.shape[1]), (self.num_streams, self.num_layers)
+        return ChannelFitter(basis, 1, centres.dtype, *streams)._with(_centres=centres)
+
+    def reading(self, subcarriers: tf.Tensor) -> "ChannelFitter":
+        """A fitter that reads only these, ``[batch, subcarrier]`` of 1 or 0."""
+        count = tf.maximum(tf.reduce_sum(subcarriers, -1, keepdims=True), 1)
+        return self._with(occupied=subcarriers[:, None], num_occupied=count)
+
+    def _offsets(self, angles: tf.Tensor, num_users: int, num_layers: int) -> Offsets:
+        centres = tf.zeros([1, 1], angles.dtype)
+        if self._centres is not None:
+            centres = for_each_stream(self._centres, num_users)
+        return Offsets.of(angles, num_layers, self.fft_size // centres.shape[1], centres)
+
+    def under(self, offsets: tf.Tensor) -> "ChannelFitter":
+        """A fitter for streams with these frequency offsets, ``[batch * stream]``."""
+        users = (self.num_streams // self.num_layers, self.num_layers)
+        return self._with(offsets=self._offsets(tf.cast(offsets, self.shapes.dtype), *users))
+
+    def centred(self, spectrum: tf.Tensor) -> tuple["ChannelFitter", tf.Tensor]:
+        """With the users' mean offset taken out of the fitter, and out of a received ``spectrum``.
+
+        That puts pilots back on their own subcarriers. It is exact only if none are empty.
+        """
+        if self.offsets is None:
+            return self, spectrum
+        mean = self.total(self.offsets.angles) / self.num_streams
+        common = self._offsets(mean, 1, 1)
+        spectrum = common.to_spectra(common.removed(common.to_samples(spectrum)))
+        if self.num_streams == self.num_layers:
+            return self._with(offsets=None), spectrum
+        return self.under(self.offsets.angles - self.shared(mean)), spectrum
+
+    def alike(self, covariance: tf.Tensor) -> tf.Tensor:
+        """The streams' ``covariance`` as the antennas see it: unequal offsets draw errors apart."""
+        if self.offsets is None or self.num_streams == self.num_layers:
+            return covariance
+        angles = by_stream(self.offsets.angles, self.num_streams)
+        half = tf.maximum(abs(angles[:, None] - angles[:, :, None]) / 2, 1e-6)
+        return scale((tf.sin(half) / half)[..., None], covariance)
+
+    def total(self, x: tf.Tensor) -> tf.Tensor:
+        """The sum over each example's streams."""
+        return sum_streams(x, self.num_streams)
+
+    def shared(self, x: tf.Tensor) -> tf.Tensor:
+        """An example's value for each of its streams."""
+        return for_each_stream(x, self.num_streams)
+
+    def responses(self, coefficients: tf.Tensor, axes: tf.Tensor) -> tf.Tensor:
+        """``[batch * stream, antenna, term, subcarrier]``."""
+        return self.basis.responses(rotate(tf.cast(coefficients, axes.dtype), axes, back=True))
+
+    def channel(self, responses: tf.Tensor) -> SymbolChannel:
+        """The operator with these responses."""
+        return SymbolChannel(self.shapes, responses, self.occupied, self.num_streams, self.offsets)
+
+    def energy(self, spectrum: tf.Tensor, responses: tf.Tensor, sent: SoftSymbols) -> tf.Tensor:
+        """``[batch, antenna]``: that of ``spectrum``, and of what uncertain symbols add to it."""
+        return inner(spectrum, spectrum) + self.total(sent.uncertain_energy(responses))
+
+    def residual_noise(self, fit: Fit, sent: SoftSymbols) -> tf.Tensor:
+        """``[batch, antenna]``: the noise variance, allowing for the part that the fit absorbed."""
+        absorbed = self.total(tf.cast(fit.information, fit.error.dtype) * fit.error)
+        free = tf.maximum(self.num_occupied - absorbed, LEAST_FREEDOM * self.num_occupied)
+        return self.energy(fit.residual, fit.responses, sent) / free
+
+    def start(self, prior: Belief, responses: tf.Tensor, residual: tf.Tensor) -> Fit:
+        """The fit that is just the prior, whose responses and residual are given."""
+        error = tf.cast(trace(prior.covariance), self.shapes.dtype)
+        nothing = tf.zeros_like(error)
+        score = tf.zeros_like(prior.mean)
+        return Fit(score, responses, residual, self.total(nothing), double(nothing), error)
+
+    def step(
+        self,
+        fit: Fit,
+        prior: Belief,
+        axes: tf.Tensor,
+        sent: SoftSymbols,
+        least_noise: tf.Tensor,
+        certainty: tf.Tensor = 1.0,
+    ) -> Fit:
+        """One EM step towards the most probable channel, with an exact line search.
+
+        Data excite all coefficients about equally and independently. The step is the Kalman
+        update under that assumption, and repeating it on the residual corrects the assumption.
+        A ``certainty [batch * stream, 1]`` under 1 lengthens it towards Newton's.
+        """
+
+        def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+            return tf.reduce_sum(a * b, [1, 2, 4])
+
+        misfit = self.energy(fit.residual, fit.responses, sent)
+        noise = tf.maximum(misfit / self.num_occupied, least_noise)
+        weight = self.shared(1 / double(noise))
+        sent_energy = tf.reduce_sum(abs2(sent.mean) + sent.variance, -1, keepdims=True)
+        information = weight * double(sent_energy)
+        shrink = shrinkage(prior.covariance, double(certainty) * information)
+
+        # Without the second term, doubtful decisions would inflate the channel in its fades.
+        projected = self.channel(fit.responses).project(fit.residual)
+        score = tf.math.conj(sent.mean)[:, None, None] * projected - sent.doubt(fit.responses)
+        gradient = (
+            per_antenna(weight) * double(rotate(self.basis.correlate(score), axes)) - fit.score
+        )
+        direction = times(shrink, gradient)
+        change = times(prior.covariance, direction)
+
+        responses = self.responses(change, axes)
+        effect = self.channel(responses).apply(sent.mean)
+        softness = self.total(certainty + tf.zeros_like(sent_energy)) / self.num_streams
+        curvature = double(softness * self.energy(effect, responses, sent)) / double(noise)
+        curvature += self.total(dot(change, direction))
+        length = ratio(self.total(dot(change, gradient)), curvature, 1e-12)
+        rounded_length = tf.cast(length, noise.dtype)[:, :, None]
+        return Fit(
+            fit.score + per_antenna(self.shared(length)) * direction,
+            fit.responses + scale(self.shared(rounded_length)[..., None], responses),
+            fit.residual - scale(rounded_length, effect),
+            noise,
+            information,
+            tf.cast(dot(prior.covariance, shrink), noise.dtype),
+        )
+
+
+def value_only(prior: Belief, resolves_slope: tf.Tensor) -> tuple[Belief, tf.Tensor]:
+    """The prior for a symbol that may show each subcarrier at one instant only, as a chirp does.
+
+    Where ``resolves_slope [batch]`` is 0, only the constant term is fitted, and it absorbs the
+    others' uncertainty. Also returns 1 or 0 for each term that is fitted, as a row.
+    """
+    constant = tf.one_hot(0, prior.mean.shape[1], dtype=tf.float64)[:, None, None]
+    fitted = tf.maximum(constant, double(resolves_slope)[:, None, None, None])
+    variances = tf.stack([prior.covariance[:, i, i] for i in range(prior.mean.shape[1])], 1)
+    absorbed = constant * tf.reduce_sum((1 - fitted) * variances, 1, keepdims=True)
+    covariance = fitted[:, None] * fitted[:, :, None] * prior.covariance
+    covariance += constant[:, None] * absorbed[:, None]
+    return prior._replace(covariance=covariance), fitted[:, None]

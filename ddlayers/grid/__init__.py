@@ -1,0 +1,1 @@
+"""What a resource grid holds, and how Sionna lays out its tensors."""

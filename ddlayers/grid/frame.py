@@ -1,0 +1,157 @@
+"""What a receiver knows of a grid: its subcarriers, pilots and data."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.ofdm import ResourceGrid
+
+from .. import checks
+from ..checks import inputs
+from .pilot_snapshot import PilotSnapshot
+from .timing import Timing
+
+#: The default number of blocks where pilots fill a symbol, and so have no comb to follow.
+DENSE_BLOCKS = 4
+
+
+class Frame(Timing):
+    """What a receiver knows of a grid, with subcarriers in FFT order."""
+
+    def __init__(self, rg: ResourceGrid) -> None:
+        super().__init__(rg)
+        #: Sionna's ``num_tx`` and ``num_streams_per_tx``. The kernels see their product.
+        self.stream_shape = (int(rg.num_tx), int(rg.num_streams_per_tx))
+        self.num_streams, size = math.prod(self.stream_shape), self.fft_size
+        if self.num_streams > checks.MAX_STREAMS:
+            raise ValueError(
+                f"The grid has num_tx={rg.num_tx} and num_streams_per_tx={rg.num_streams_per_tx}, "
+                f"but the receivers take at most {checks.MAX_STREAMS} streams. Use fewer."
+            )
+        #: The FFT bin of each effective subcarrier, in Sionna's order.
+        self.bins = (np.asarray(rg.effective_subcarrier_ind) - size // 2) % size
+        self.occupied = np.isin(np.arange(size), self.bins)
+        #: Each FFT bin's subcarrier, counted from DC.
+        self.frequencies = np.rint(np.fft.fftfreq(size) * size).astype(int)
+        self._snapshot, self._uses_values = PilotSnapshot(rg), False
+        mask = self._snapshot.mask.reshape(self.num_streams, self.num_symbols, -1)
+        #: ``[symbol, stream, subcarrier]``: where there are data.
+        self.data = np.zeros((self.num_symbols, self.num_streams, size), bool)
+        self.data[..., self.bins] = ~mask.swapaxes(0, 1)
+        self.is_data, is_masked = np.asarray(self.data.any((1, 2))), mask.any((0, 2))
+        self.data_symbols = np.flatnonzero(self.is_data)
+        #: The symbols that have data, but not on every subcarrier of every stream.
+        self.mixed_symbols = np.flatnonzero(self.is_data & is_masked)
+        values = np.zeros(mask[:, is_masked].shape, complex)
+        values[mask[:, is_masked]] = self._snapshot.values.ravel()
+        has_pilots = values.any((0, 2))
+        self.pilot_symbols = np.flatnonzero(is_masked)[has_pilots]
+        #: ``[pilot symbol, stream, subcarrier]``.
+        self.pilots = np.zeros((len(self.pilot_symbols), self.num_streams, size), complex)
+        self.pilots[..., self.bins] = values[:, has_pilots].swapaxes(0, 1)
+
+    @functools.cached_property
+    def sounded_frequencies(self) -> list[np.ndarray]:
+        """For each distinct pattern of pilots, its subcarriers counted from DC, rising."""
+        patterns = np.unique(self.pilots.reshape(-1, self.fft_size) != 0, axis=0)
+        return [np.sort(self.frequencies[used]) for used in patterns if used.any()]
+
+    @property
+    def comb(self) -> int:
+        """The usual distance between pilots, on the symbol where they are sparsest."""
+        return max(map(self.comb_of, self.sounded_frequencies))
+
+    def comb_of(self, frequencies: np.ndarray) -> int:
+        """The usual distance between these rising subcarriers."""
+        return int(np.median(np.diff(frequencies))) if len(frequencies) > 1 else len(self.bins)
+
+    @property
+    def resolved_blocks(self) -> int:
+        """The most blocks a symbol that an estimator gives by default."""
+        return self.comb if self.comb > 1 else DENSE_BLOCKS
+
+    def require_data(self) -> None:
+        """An equaliser or detector needs something to detect."""
+        if not len(self.data_symbols):
+            raise ValueError("Every symbol of the grid carries pilots. Add symbols with data.")
+
+    def require_unmixed(self, needs: str, remedy: str) -> None:
+        """``needs`` names what cannot do with pilots between data."""
+        if len(self.mixed_symbols):
+            raise ValueError(
+                f"Symbol {self.mixed_symbols[0]} of the grid carries both pilots and data, but "
+                f"{needs} needs each symbol to have only one of them. Mask the whole symbol in the "
+                f"pilot pattern, with zeros between the pilots, or {remedy}."
+            )
+
+    def warn_of_few_antennas(self, y: Any) -> None:
+        """The streams can then be told apart only by their constellations."""
+        if y.shape[1] * y.shape[2] < self.num_streams:
+            checks.warn(
+                f"The grid has {self.num_streams} streams, but y only {y.shape[1] * y.shape[2]} "
+                "antennas in all, too few to separate them. Expect an error floor at any SNR. Use "
+                "at least one antenna for each stream."
+            )
+
+    def require_pilots(self) -> None:
+        """Any estimate starts from pilots."""
+        if not len(self.pilot_symbols):
+            raise ValueError(
+                "The grid has no pilots, so the channel cannot be estimated. Use an "
+                'SRSResourceGrid with SRS slots, or pilot_pattern="kronecker".'
+            )
+
+    def require_fixed_pilots(self) -> None:
+        """Tables are derived from the pilots' values."""
+        self.require_pilots()
+        self._snapshot.require_constant()
+        self._uses_values = True
+
+    def require_unchanged(self) -> None:
+        """The grid's pilots are still those that this frame was made from."""
+        self._snapshot.require_unchanged(self._uses_values)
+
+    def require_same(self, other: "Frame", name: str) -> None:
+        """A layer inside another must be made for the same symbols."""
+        mine, theirs = (
+            (np.r_[f.sample_rate, f.stream_shape], f.starts, f.pilot_symbols, f.bins)
+            for f in (self, other)
+        )
+        if not all(map(np.array_equal, mine, theirs)):
+            raise ValueError(f"The {name} was made for another grid. Give both layers the same rg.")
+
+    def check_received(
+        self, y: Any, no: Any, num_symbols: int | None, alternative: str = ""
+    ) -> None:
+        """Check ``y`` and ``no``; ``num_symbols=None`` admits any number.
+
+        ``alternative`` tells the user of another shape that the layer takes.
+        """
+        self.require_unchanged()
+        hint = "Pass the output of Sionna's OFDMDemodulator, with its guard carriers."
+        shape = inputs.static_shape("y", y)
+        if num_symbols and len(shape) == 5 and (shape[3] or 0) > num_symbols:
+            hint = (
+                "Sionna's demodulator emits extra symbols when the channel's tail is long: "
+                f"pass y[..., :{num_symbols}, :]."
+            )
+        axes: list[tuple[str, int | None]] = [(n, None) for n in ("batch", "num_rx", "num_rx_ant")]
+        axes += [("num_ofdm_symbols", num_symbols), ("fft_size", self.fft_size)]
+        inputs.complex_input("y", y, axes, f"{hint} {alternative}".rstrip())
+        inputs.optional_noise(no, y)
+
+    def data_elements(self, x: tf.Tensor, symbols: np.ndarray | None = None) -> tf.Tensor:
+        """``[batch * stream, symbol, subcarrier]`` to Sionna's ``[batch, tx, stream, element]``.
+
+        ``symbols`` says which of the grid's these are. ``None`` keeps all occupied subcarriers.
+        """
+        x = tf.reshape(
+            tf.gather(x, self.bins, axis=-1), [-1, self.num_streams, x.shape[1] * len(self.bins)]
+        )
+        if symbols is not None and not self.data[symbols][..., self.bins].all():
+            is_data = self.data[symbols][..., self.bins].swapaxes(0, 1)
+            kept = tf.gather(tf.reshape(x, [-1, is_data.size]), np.flatnonzero(is_data), axis=1)
+            return tf.reshape(kept, [-1, *self.stream_shape, int(is_data[0].sum())])
+        return tf.reshape(x, [-1, *self.stream_shape, x.shape[-1]])

@@ -1,0 +1,1 @@
+"""Receiving a PUSCH: from one slot to its transport blocks."""

@@ -1,0 +1,135 @@
+"""What a receiver knows of a PUSCH: its grid and its transport blocks, and the lags to fit."""
+
+import dataclasses
+import math
+from typing import Any
+
+from sionna.phy import nr
+from sionna.phy.ofdm import ResourceGrid
+
+from .. import checks, private_names
+from ..grid.configs import grid_from_config, grid_to_config
+from ..grid.frame import Frame
+from ..grid.pilot_coverage import Sounding
+from ..nr import config_fields
+from ..nr.pusch_transmitter import PUSCHTransmitter
+from ..nr.waveform import placement
+
+#: Sionna's ``l_min`` for every channel: room for the tails of sinc taps.
+USUAL_FIRST_LAG = -6
+#: The taps that the DMRS could resolve, over those that are fitted. Near 1, none shows the noise.
+OVERSAMPLING = 1.5
+
+
+@dataclasses.dataclass(frozen=True)
+class PUSCHFormat:
+    """Read from a transmitter's own values: its configs may have changed since it was made."""
+
+    rg: ResourceGrid
+    tb_size: int
+    target_coderate: float
+    num_bits_per_symbol: int
+    #: For each user, to seed the scrambling.
+    n_rnti: list[int]
+    n_id: list[int]
+    #: Where it lies on its carrier, unless the configs or an older stored model leave that open.
+    placement: dict[str, Any] | None = None
+    spreading: str | None = None
+
+    @classmethod
+    def of(cls, transmitter: Any, needs_placement: bool = False) -> "PUSCHFormat":
+        """From Sionna's ``PUSCHTransmitter``. A stored receiver passes the format itself."""
+        if isinstance(transmitter, cls):
+            return transmitter
+        if not isinstance(transmitter, nr.PUSCHTransmitter):
+            raise TypeError(
+                f"pusch_transmitter is a {type(transmitter).__name__}. Pass the link's "
+                "sionna.phy.nr.PUSCHTransmitter, which is made from its PUSCHConfig."
+            )
+
+        def read(name: str) -> Any:
+            return private_names.read(transmitter, name)
+
+        configs, rg = read("pusch_configs"), transmitter.resource_grid
+        is_ours = isinstance(transmitter, PUSCHTransmitter)
+        if not is_ours:
+            _warn_of_ignored(configs)
+        try:
+            # Every user is sent on the first one's allocation.
+            placed = _placement(configs[0], rg)
+        except ValueError:
+            # Sionna lets an allocation lie outside its carrier, and simulates it all the same.
+            if needs_placement:
+                raise
+            placed = None
+        return cls(
+            rg,
+            int(read("tb_size")),
+            float(read("target_coderate")),
+            int(read("num_bits_per_symbol")),
+            list(map(int, read("n_rnti"))),
+            list(map(int, read("n_id"))),
+            placed,
+            "dft" if is_ours and transmitter.transform_precoding else None,
+        )
+
+    def to_config(self) -> dict[str, Any]:
+        """Plain JSON."""
+        return vars(self) | {"rg": grid_to_config(self.rg)}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "PUSCHFormat":
+        """The inverse of :meth:`to_config`."""
+        return cls(**config | {"rg": grid_from_config(config["rg"])})
+
+
+def _warn_of_ignored(configs: list[Any]) -> None:
+    """Sionna's transmitter has ignored these settings, and the receiver follows what it sent."""
+    if any(config.transform_precoding for config in configs):
+        checks.warn(
+            "The PUSCHConfig has transform_precoding=True, but this transmitter sends plain "
+            "OFDM, as Sionna's always does, and that is what will be decoded. For DFT-s-OFDM, "
+            "make a ddlayers.PUSCHTransmitter from the config."
+        )
+    for message in config_fields.unsupported(configs):
+        checks.warn(f"Sionna's transmitter ignores a setting, and so does this receiver. {message}")
+    config_fields.warn_of_unused(configs)
+
+
+def _placement(config: Any, rg: ResourceGrid) -> dict[str, Any]:
+    placed = placement([config])
+    now = (12 * placed["blocks"][1], placed["symbols"][1], placed["carrier"]["subcarrier_spacing"])
+    if now != (then := (rg.fft_size, rg.num_ofdm_symbols, round(rg.subcarrier_spacing / 1e3))):
+        raise ValueError(
+            f"The PUSCHConfig now has the subcarriers, symbols and spacing {now}, but had {then} "
+            "when the transmitter was made. Make a new transmitter."
+        )
+    return placed
+
+
+def _resolves(frame: Frame, num_taps: int) -> bool:
+    return Sounding(frame, 0, num_taps - 1).resolves_streams()
+
+
+def fitted_lags(frame: Frame, l_min: int, l_max: int | None) -> tuple[int, int]:
+    """The lags to fit: up to the prefix's end, or as many of those as the DMRS resolve.
+
+    The early lags hold only the tails of sinc taps, so they go first.
+    """
+    first, last = l_min, int(frame.prefixes.min()) + 1 if l_max is None else l_max
+    while last > first and not _resolves(frame, math.ceil(OVERSAMPLING * (last - first + 1))):
+        excess = max((last - first) // 16, 1)
+        if first < -1:
+            first = min(first + excess, -1)
+        elif l_max is None and last > 1:
+            last -= excess
+        elif first < 0:
+            first = 0
+        else:
+            break
+    if l_max is None and not _resolves(frame, last - first + 1):
+        raise ValueError(
+            f"The DMRS cannot tell the {frame.num_streams} layers apart at any delay. Give each "
+            "user ports of their own, in dmrs.dmrs_port_set."
+        )
+    return first, last

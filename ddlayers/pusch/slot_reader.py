@@ -1,0 +1,115 @@
+"""From one slot's samples, in Sionna's layout or a radio's, to the grid that the tracker reads."""
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.ofdm import ResourceGrid
+
+from ..checks import inputs
+from ..grid.frame import Frame
+from ..grid.layout import demodulator_ramp, merge_antennas, to_centred
+from ..kernels.cfo import phasor
+from ..kernels.fft import fft
+from ..nr.carrier import NR_FFT_SIZE_STEP
+from ..nr.waveform import Waveform
+from .fft_window import WindowSearch
+from .format import fitted_lags
+
+#: The tracker's FFT over the allocation, if the radio's is wider. With less, the ICI would wrap.
+WORKING_WIDTH = 1.5
+#: Symbols that may follow the slot. More are taken for a wrong rate, or for several slots.
+LONGEST_TAIL = 3.5
+
+
+def _working_grid(rg: ResourceGrid, waveform: Waveform) -> ResourceGrid:
+    """The allocation, centred in an FFT whose prefixes are still whole samples."""
+    steps = math.ceil(WORKING_WIDTH * rg.fft_size / NR_FFT_SIZE_STEP)
+    size = min(steps * NR_FFT_SIZE_STEP, waveform.fft_size)
+    prefixes = waveform.prefixes[waveform.symbols] * size // waveform.fft_size
+    grid = ResourceGrid(
+        *(rg.num_ofdm_symbols, size, rg.subcarrier_spacing, rg.num_tx, rg.num_streams_per_tx),
+        cyclic_prefix_length=int(prefixes.min()),
+        num_guard_carriers=((size - rg.fft_size) // 2,) * 2,
+        pilot_pattern=rg.pilot_pattern,
+        precision=rg.precision,
+    )
+    grid.cyclic_prefix_lengths = prefixes
+    return grid
+
+
+class SlotReader:
+    """``l_min`` and ``l_max`` count the input's samples, and the attributes those of ``frame``.
+
+    Sionna's samples begin at the lag ``l_min`` of the first allocated symbol, and a radio's at the
+    lag 0 of the slot.
+    """
+
+    def __init__(
+        self, rg: ResourceGrid, l_min: int, l_max: int | None, waveform: Waveform | None
+    ) -> None:
+        self.frame = frame = Frame(rg if waveform is None else _working_grid(rg, waveform))
+        self._l_min, self._is_radios = l_min, waveform is not None
+        if waveform is None:
+            self._size, self._prefixes, self._starts = frame.fft_size, frame.prefixes, frame.starts
+            self._subcarriers, phases = frame.frequencies[frame.bins], np.ones(frame.num_symbols)
+        else:
+            self._size, self._prefixes = waveform.fft_size, waveform.prefixes
+            starts = np.cumsum(self._prefixes + self._size) - self._size + l_min
+            self._starts, self._subcarriers = starts[waveform.symbols], waveform.subcarriers
+            phases = waveform.phases[waveform.symbols]
+        self._scale = frame.fft_size / self._size
+        self.window_lag = math.floor(l_min * self._scale)
+        self.lags = fitted_lags(frame, self.window_lag, l_max and math.ceil(l_max * self._scale))
+        self._search = WindowSearch(frame, *(lag - self.window_lag for lag in self.lags))
+        self._bins = np.zeros(frame.fft_size, int)
+        self._bins[frame.bins] = self._subcarriers % self._size
+        # With fewer samples a symbol, their centre would move by half of the difference.
+        centring = np.exp(1j * np.pi * frame.frequencies * (1 / frame.fft_size - 1 / self._size))
+        self._factors = phases.conj()[:, None] * frame.occupied * centring / np.sqrt(self._size)
+        self._ramp = demodulator_ramp(frame.fft_size, self.window_lag)
+        self._undone = 1 / (centring * self._ramp)[frame.bins]
+
+    def check(self, y: Any, no: Any) -> None:
+        """``y`` is one slot, and perhaps a channel's tail."""
+        self.frame.require_unchanged()
+        axes = [(name, None) for name in ("batch", "num_rx", "num_rx_ant", "samples")]
+        inputs.complex_input("y", y, axes, 'For a resource grid, use input_domain="freq".')
+        count = int(np.sum(self._prefixes + self._size))
+        most = count + int(LONGEST_TAIL * self._size)
+        if not count <= y.shape[3] <= most:
+            prefixes = " or ".join(map(str, np.unique(self._prefixes)))
+            other = "check sample_rate" if self._is_radios else "give a radio's rate as sample_rate"
+            raise ValueError(
+                f"y has {y.shape[3]} samples, but one slot has {count}: {len(self._prefixes)} "
+                f"symbols of {self._size} with a prefix of {prefixes}, at "
+                f"{self._size * self.frame.subcarrier_spacing / 1e6:g} MS/s. Pass {count} to "
+                f"{most} samples, with each slot as an example of its own; or {other}."
+            )
+        inputs.optional_noise(no, y)
+
+    def read(self, samples: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Sionna's ``y`` on ``frame``, and the samples by which each slot's window was delayed."""
+        pilots = self.frame.pilot_symbols
+        windows = self._starts[:, None] + np.arange(self._size)
+        on_pilots = self._spectra(tf.gather(samples, windows[pilots], axis=-1), pilots)
+        delays = np.rint(self._search.delays / self._scale).astype(np.int32)
+        delay = tf.gather(delays, self._search.best(merge_antennas(on_pilots, 2)))
+        padded = tf.pad(samples, [(0, 0), (0, 0), (0, 0), (0, delays[-1])])
+        symbols = tf.gather(padded, delay[:, None, None] + windows, axis=3, batch_dims=1)
+        symbols = tf.ensure_shape(symbols, [*samples.shape[:3], *windows.shape])
+        return to_centred(self._spectra(symbols, slice(None)), self._ramp), delay
+
+    def on_allocation(self, h: tf.Tensor, err_var: tf.Tensor, delay: tf.Tensor) -> tuple[Any, Any]:
+        """Responses on ``frame``, as they are on the allocation for a window at the lag 0."""
+        kept = (self.frame.bins + self.frame.fft_size // 2) % self.frame.fft_size
+        h, err_var = (tf.gather(x, kept, axis=-1) for x in (h, err_var))
+        steps = (self._l_min + delay)[:, None] * self._subcarriers % self._size
+        turns = phasor(-2 * np.pi / self._size * tf.cast(steps, err_var.dtype))
+        turns *= tf.constant(self._undone, h.dtype)
+        return h * turns[(slice(None), *[None] * (h.shape.rank - 2))], err_var
+
+    def _spectra(self, symbols: tf.Tensor, which: Any) -> tf.Tensor:
+        spectra = tf.gather(fft(symbols), self._bins, axis=-1)
+        return spectra * tf.constant(self._factors[which], spectra.dtype)

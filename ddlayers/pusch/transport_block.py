@@ -1,0 +1,122 @@
+"""Sionna's transport block decoder, taken apart so that it can go on from round to round."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.fec.crc import CRCDecoder, CRCEncoder
+from sionna.phy.nr import TBEncoder
+
+from ..coding.ldpc import SURE, ResumableDecoder
+from ..grid.frame import Frame
+from ..kernels.numerics import where_example
+from .format import PUSCHFormat
+
+#: Belief propagation overstates what it has found, until it has converged.
+EXTRINSIC_SCALE = 0.8
+
+
+class Decoded(NamedTuple):
+    """The decoder's state. Code blocks are on axis 0, user after user and example after example."""
+
+    #: ``[block, bit]``, with the CRC; and ``[block]``, whether that and the parity checks hold.
+    bits: tf.Tensor
+    passed: tf.Tensor
+    #: ``[block, coded bit]``: what the code says of each bit, beyond that bit's own LLR.
+    extrinsic: tf.Tensor
+    #: ``[block, edge]``.
+    messages: tf.Tensor
+
+
+class _Check:
+    """Sionna's CRC keeps a table from its first call, which must therefore be in no graph."""
+
+    def __init__(self, degree: str, length: int) -> None:
+        self._decoder = CRCDecoder(CRCEncoder(degree, precision="single"), precision="single")
+        self._decoder(tf.zeros([1, length]))
+
+    def __call__(self, bits: tf.Tensor) -> tf.Tensor:
+        return self._decoder(bits)[1][..., 0]
+
+
+class TransportBlockDecoder:
+    """LLRs on the grid are ``[batch * stream, symbol, subcarrier * bit]``, in FFT order."""
+
+    def __init__(self, pusch: PUSCHFormat, frame: Frame, precision: str) -> None:
+        (self._num_users, num_layers), num_bits = frame.stream_shape, pusch.num_bits_per_symbol
+        num_coded_bits = int(frame.data.sum()) // self._num_users * num_bits
+        sizes = (pusch.tb_size, num_coded_bits, pusch.target_coderate, num_bits, num_layers)
+        encoder = TBEncoder(*sizes, list(pusch.n_rnti), list(pusch.n_id), precision=precision)
+        self._code, self._num_blocks = encoder.ldpc_encoder, int(encoder.num_cbs)
+        self._tb_size, tb_crc = pusch.tb_size, encoder.tb_crc_encoder
+        self._tb_length = int(encoder.tb_size) + tb_crc.crc_length
+        self._check_block = self._check_whole = _Check(tb_crc.crc_degree, self._tb_length)
+        if encoder.cb_crc_encoder is not None:
+            self._check_block = _Check(encoder.cb_crc_encoder.crc_degree, self._code.k)
+        self._decoder = ResumableDecoder(self._code, precision)
+
+        self._grid_shape = (frame.num_symbols, frame.fft_size * num_bits)
+        self._grid_size = frame.data.size * num_bits
+        #: ``[user, coded bit]``: each one's place in an example's grid.
+        self._places = _places_on_grid(frame, num_bits)
+        self._signs = np.ones(self._grid_size + 1)
+        zeros = tf.zeros([1, self._num_users, num_coded_bits], encoder.rdtype)
+        self._signs[self._places] = 1 - 2 * encoder.scrambler(zeros)[0].numpy()
+        # The shorter code blocks are padded, and the padding reads the place after the last.
+        padding = [(0, 0), (0, self._num_blocks * self._code.n - num_coded_bits)]
+        padded = np.pad(self._places, padding, constant_values=self._grid_size)
+        self._to_blocks = padded[:, encoder.output_perm_inv.numpy()].ravel()
+        self._to_grid = np.full(self._grid_size + 1, len(self._to_blocks))
+        self._to_grid[self._to_blocks] = np.arange(len(self._to_blocks))
+
+    def decode(self, llr: tf.Tensor, num_steps: int, last: Decoded | None = None) -> Decoded:
+        """Go on with these LLRs on the grid. A block that has passed its CRC stays as it is."""
+        llr = tf.reshape(llr, [-1, self._grid_size])
+        llr = tf.gather(tf.pad(llr, [(0, 0), (0, 1)]) * self._signs, self._to_blocks, axis=1)
+        llr = tf.clip_by_value(tf.reshape(llr, [-1, self._code.n]), -SURE, SURE)
+        found, posterior, parity_holds, messages = self._decoder.decode(
+            llr, num_steps, last and last.messages
+        )
+        # An LLR of zero counts as a 1, or silence would decode to zeros, whose CRC holds.
+        bits = tf.cast(found >= 0, llr.dtype)
+        if last is not None:
+            bits, parity_holds = (
+                where_example(last.passed, last.bits, bits),
+                last.passed | parity_holds,
+            )
+        # On its own, the CRC would get a new chance to pass by accident in each iteration.
+        passed = tf.ensure_shape(self._check_block(bits) & parity_holds, bits.shape[:1])
+        extrinsic = tf.where(abs(posterior) < SURE, EXTRINSIC_SCALE * (posterior - llr), posterior)
+        extrinsic = where_example(passed, SURE * (2 * self._code(bits) - 1), extrinsic)
+        # No gradient passes the decoder, as none passes a hard decision.
+        return tf.nest.map_structure(tf.stop_gradient, Decoded(bits, passed, extrinsic, messages))
+
+    def all_passed(self, decoded: Decoded) -> tf.Tensor:
+        """``[batch]``: whether every code block of every user has passed its CRC."""
+        by_example = tf.reshape(decoded.passed, [-1, self._num_users * self._num_blocks])
+        return tf.reduce_all(by_example, 1)
+
+    def priors(self, decoded: Decoded) -> tf.Tensor:
+        """The extrinsic LLRs on the grid, and zero where there are no data."""
+        flat = tf.pad(tf.reshape(decoded.extrinsic, [-1, len(self._to_blocks)]), [(0, 0), (0, 1)])
+        on_grid = tf.gather(flat, self._to_grid[:-1], axis=1) * self._signs[:-1]
+        return tf.reshape(on_grid, [-1, *self._grid_shape])
+
+    def in_sent_order(self, llr: tf.Tensor) -> tf.Tensor:
+        """From the grid to ``[batch, user, coded bit]``, as Sionna's ``TBDecoder`` takes them."""
+        return tf.gather(tf.reshape(llr, [-1, self._grid_size]), self._places, axis=1)
+
+    def transport_blocks(self, decoded: Decoded) -> tuple[tf.Tensor, tf.Tensor]:
+        """``[batch, user, bit]``, and ``[batch, user]``: whether each one's CRC holds."""
+        payload = decoded.bits[:, : self._tb_length // self._num_blocks]
+        bits = tf.reshape(payload, [-1, self._num_users, self._tb_length])
+        return bits[..., : self._tb_size], self._check_whole(bits)
+
+
+def _places_on_grid(frame: Frame, num_bits: int) -> np.ndarray:
+    """Sionna fills each layer symbol by symbol, and a user's layers take QAM symbols in turn."""
+    is_data = frame.data.swapaxes(0, 1)
+    elements = np.arange(is_data.size).reshape(is_data.shape)[..., frame.bins]
+    by_layer = elements[is_data[..., frame.bins]].reshape(*frame.stream_shape, -1)
+    places = by_layer.swapaxes(1, 2)[..., None] * num_bits + np.arange(num_bits)
+    return places.reshape(len(places), -1)

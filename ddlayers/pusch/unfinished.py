@@ -1,0 +1,64 @@
+"""Rounds of work that go only to the examples which still need them.
+
+Shapes stay fixed, as XLA needs: each pass gathers a group of unfinished examples, those with the
+fewest rounds first. An example's result does not depend on the others in its batch.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import tensorflow as tf
+
+from ..kernels.loops import repeat
+from ..kernels.numerics import where_example
+
+State = TypeVar("State")
+
+
+def _size(x: tf.Tensor) -> Any:
+    return tf.shape(x)[0] if x.shape[0] is None else x.shape[0]
+
+
+def repeat_unfinished(
+    step: Callable[[Any, State], State],
+    fixed: Any,
+    state: State,
+    count: int,
+    is_finished: Callable[[State], tf.Tensor],
+    num_groups: int,
+) -> State:
+    """Apply ``step(fixed, state)`` to each example until it ``is_finished``, or ``count`` times.
+
+    Both nests hold tensors with an example's rows together on axis 0. ``is_finished`` gives
+    ``[batch]``. A group is one of ``num_groups`` equal parts of the batch.
+    """
+    no_rounds = tf.zeros_like(is_finished(state), tf.int32)
+    batch_size = _size(no_rounds)
+    group_size = (batch_size + num_groups - 1) // num_groups
+
+    def rounds_left(carried: tuple[State, tf.Tensor]) -> tf.Tensor:
+        return tf.where(is_finished(carried[0]), 0, count - carried[1])
+
+    def work_on_group(_: tf.Tensor, carried: tuple[State, tf.Tensor]) -> tuple[State, tf.Tensor]:
+        left, chosen = tf.math.top_k(rounds_left(carried), group_size)
+
+        def rows(x: tf.Tensor) -> tf.Tensor:
+            each = _size(x) // batch_size
+            return tf.reshape(each * chosen[:, None] + tf.range(each), [-1])
+
+        def take(x: tf.Tensor) -> tf.Tensor:
+            return tf.gather(x, rows(x))
+
+        def put(x: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
+            # Finished examples fill up the last groups, and must stay as they are.
+            is_due = tf.broadcast_to(left[:, None] > 0, [group_size, _size(x) // batch_size])
+            new = where_example(tf.reshape(is_due, [-1]), new, take(x))
+            return tf.tensor_scatter_nd_update(x, rows(x)[:, None], new)
+
+        given, (old, rounds) = tf.nest.map_structure(take, (fixed, carried))
+        return tf.nest.map_structure(put, carried, (step(given, old), rounds + 1))
+
+    def is_due(carried: tuple[State, tf.Tensor]) -> tf.Tensor:
+        return tf.reduce_any(rounds_left(carried) > 0)
+
+    return repeat(work_on_group, (state, no_rounds), count * num_groups, is_due)[0]
