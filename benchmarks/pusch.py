@@ -38,7 +38,7 @@ def link_settings(
 
 SHORT: dict[str, Any] = {"subcarrier_spacing": 30e3, "delay_spread": 100e-9}
 TWO_USERS: dict[str, Any] = {"num_users": 2, "num_rx_ant": 4}
-#: Each link, and an SNR near the ideal link's.
+#: Each link, and an SNR near the perfect-CSI reference's.
 USUAL = {
     "500 km/h, 4 DMRS": (link_settings(500, 4), 6),
     "360 km/h, 2 DMRS": (link_settings(360, 2), 6),
@@ -173,7 +173,7 @@ def floor(options: Namespace) -> None:
 
 
 def offsets(options: Namespace) -> None:
-    """The same with frequency offsets, which the ideal link does not have"""
+    """The same with CFOs, which the reference does not have"""
     gaps(OFFSETS, options)
 
 

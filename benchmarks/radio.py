@@ -1,4 +1,4 @@
-"""Offsets, a train, phase noise and interference: the tables of docs/radio.md and limits.md."""
+"""CFOs, a train, phase noise and interference: the tables of docs/radio.md and limits.md."""
 
 from argparse import Namespace
 
@@ -25,7 +25,7 @@ PASSAGE_SLOTS = 135
 
 def offsets(options: Namespace) -> None:
     """The tracker's BER on the paper's frame, at 360 km/h and 20 dB"""
-    header("offset, Hz", "told the motion's Doppler", "blind")
+    header("CFO, Hz", "given the Doppler", "blind")
     # One link's receivers serve every offset, and so compile only once.
     link, names = dd.Link("tracking"), ("tracking", "tracking_blind")
     for offset in (0, 300, 1000, 2500, -6750):
@@ -37,7 +37,7 @@ def offsets(options: Namespace) -> None:
 @frames(8)
 def train(options: Namespace) -> None:
     """A stream of 16-QAM past a mast in the tunnel, with two antennas"""
-    header("masts", "SNR, dB", "BER", "in the worst slot", "lost", "offset, first", "last")
+    header("Masts", "SNR, dB", "BER", "In the worst slot", "Symbols lost", "First CFO, Hz", "Last")
     rg = dd.SRSResourceGrid(PASSAGE_SLOTS, fft_size=256, cyclic_prefix_length=18)
     detector = dd.TrackingDetector(rg, -6, 8, None, 4, return_details=True)
     for masts, snr_db in ((1, 8), (1, 14), (2, 20)):
@@ -57,7 +57,7 @@ def train(options: Namespace) -> None:
         rates = np.mean((llr > 0) != later.reshape(llr.shape), -1)
         lost = np.mean([details["lost"] for _, details in slots])
         ends = (f"{np.mean(d['user_frequency_offset']):.0f}" for d in (first, slots[-1][1]))
-        row(masts, snr_db, f"{rates.mean():.1e}", f"{rates.max():.1e}", f"{lost:.3f}", *ends)
+        row(masts, snr_db, f"{rates.mean():.1e}", f"{rates.max():.1e}", f"{lost:.1%}", *ends)
 
 
 class _Neighbour(Cell):

@@ -18,7 +18,7 @@ from .convolution import resample
 
 
 def checked_doppler(model: Any, timing: Timing) -> float:
-    """The highest in Hz, with a warning of slipped units. Zero for a model that does not say."""
+    """The highest in Hz, with a warning of wrong units. Zero for a model that has none."""
     if isinstance(model, HighSpeedTrain):
         return model.max_doppler
     if not isinstance(model, TDL | CDL):

@@ -1,6 +1,6 @@
 """Checks of plain arguments, with errors that give the value, the cause and the remedy.
 
-Nothing here needs TensorFlow, so the command line can refuse a mistake at once.
+This file needs no TensorFlow, so the command line can refuse a mistake at once.
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 MAX_STREAMS = 8
 #: DFT-s-OFDM, and OTFS.
 SPREADINGS = ("dft", "dd")
-#: In Hz. A lower carrier is taken for a slip of the unit.
+#: In Hz. A lower carrier is probably in the wrong unit.
 LOWEST_CARRIER = 1e6
 
 

@@ -9,7 +9,7 @@ MAX_BLOCKS = 64
 MAX_ITERATIONS = 100_000
 #: Doppler, in subcarrier spacings, that a block may hold before the block model fails.
 MAX_DOPPLER_PER_BLOCK = 0.125
-#: In seconds. A longer one is taken for a slip of the unit.
+#: In seconds. A longer one is probably in the wrong unit.
 LONGEST_DELAY_SPREAD = 1e-2
 
 

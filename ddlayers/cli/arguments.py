@@ -45,7 +45,7 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
         "carrier_frequency": ("--carrier-frequency", float, "HZ", "(default: 4.9e9)"),
         "frequency_offset": (
             *("--frequency-offset", float, "HZ+"),
-            "for all users, or for each (default: 0)",
+            "the CFO, for all users or for each (default: 0)",
         ),
         "sinc_taps": ("--sinc-taps", bool, "", "Sionna's taps, in place of whole-sample delays"),
         "num_rx_ant": ("--antennas", int, "N", "at the receiver (default: 1)"),
@@ -84,7 +84,7 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
         ),
     },
     "a standard PUSCH slot, in place of the SRS frame": {
-        "mcs": ("--mcs", int, "INDEX", "0 to 28; chooses this link, by default on 24 blocks"),
+        "mcs": ("--mcs", int, "INDEX", "0 to 28; chooses this link, by default on 24 PRBs"),
         "mcs_table": ("--mcs-table", int, "N", "1 to 4 (default: 1)"),
         "dmrs_type": ("--dmrs-type", int, "N", "1 or 2 (default: 1)"),
         "dmrs_additional_position": (

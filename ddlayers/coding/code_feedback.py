@@ -35,7 +35,7 @@ class CodeFeedback:
             raise TypeError(
                 f"encoder is a {type(encoder).__name__}. Pass the link's LDPC5GEncoder, or None."
             )
-        frame.require_unmixed("an encoder", "pass encoder=None")
+        frame.require_separate_pilots("an encoder", "pass encoder=None")
         self._length = len(frame.bins) * qam.num_bits
         if self._length % encoder.n:
             raise ValueError(

@@ -12,9 +12,9 @@ import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
 
 #: LLRs are clipped here, as in Sionna's decoder.
-SURE = 20.0
+LLR_MAX = 20.0
 #: A check's message keeps this far from 1, and a variable's from 0, by which the check divides.
-LEAST_DOUBT, LEAST_MESSAGE = 1e-7, 1e-10
+TANH_MARGIN, LEAST_MESSAGE = 1e-7, 1e-10
 #: The base graph's first rows, which cover every information bit. Each later row has a parity bit
 #: of its own, whose error would say nothing about the payload.
 CORE_ROWS = 4
@@ -52,14 +52,14 @@ class ResumableDecoder:
             self._sent = self._sent[np.asarray(encoder.out_int)]
         self._sources = np.full(num_variables, encoder.n)
         self._sources[self._sent] = np.arange(encoder.n)
-        self._known = -SURE * np.isin(np.arange(num_variables), fillers)
+        self._known = -LLR_MAX * np.isin(np.arange(num_variables), fillers)
         updates = (self._update_checks, self._update_variables)
         self._decoder = LDPCBPDecoder(
             pcm,
             # Sionna takes functions, but not methods.
             *(lambda *inputs, update=update: update(*inputs) for update in updates),
             hard_out=False,
-            llr_max=SURE,
+            llr_max=LLR_MAX,
             return_state=True,
             precision=precision,
         )
@@ -93,7 +93,7 @@ class ResumableDecoder:
         incoming = tf.where(abs(incoming) < least, least, incoming)
         product = tf.math.unsorted_segment_prod(incoming, self._checks, self._num_checks)
         others = tf.gather(product, self._checks) / incoming
-        others = tf.clip_by_value(others, LEAST_DOUBT - 1, 1 - LEAST_DOUBT)
+        others = tf.clip_by_value(others, TANH_MARGIN - 1, 1 - TANH_MARGIN)
         return edges.with_flat_values(tf.math.log((1 + others) / (1 - others)))
 
     def _update_variables(

@@ -1,13 +1,13 @@
 r"""Soft ICI cancellation by expectation propagation (EP).
 
-Each symbol's constellation is stood in for by a Gaussian site of mean :math:`m_k` and variance
-:math:`v_k`, and conjugate gradients solve
+EP replaces each QAM symbol's discrete prior with a Gaussian site of mean :math:`m_k` and variance
+:math:`v_k`. Conjugate gradients (CG) then solve
 
 .. math::
     (H^H H / \sigma^2 + \operatorname{diag}(1 / v))\, x = H^H y / \sigma^2 + m / v
 
-Taking a symbol's own site out of that leaves its cavity: an unbiased estimate. The site then moves
-until, with the cavity, it has the moments of the true posterior.
+Dividing a symbol's own site out of that posterior gives its cavity, an unbiased estimate. The site
+is then updated so that site times cavity has the moments of the true posterior.
 """
 
 from typing import NamedTuple
@@ -19,13 +19,13 @@ from ..kernels.numerics import abs2, scale
 from ..kernels.operator import SymbolChannel
 from ..kernels.spatial import SpatialPosterior
 
-#: The share of a site that an update keeps: more is steadier, and needs more rounds.
+#: The weight of the old site in an update. More is steadier, and needs more iterations.
 DAMPING = 0.1
-#: The most precision of a site over its cavity's, which keeps a sure symbol from freezing.
+#: The cap on a site's precision over its cavity's, so that a wrong decision can still change.
 MOST_PRECISION = 100.0
-#: The solver's remaining error over the square of its next step: for one stream, and for several,
+#: The CG truncation error over the square of the next CG step: for one stream, and for several,
 #: whose preconditioner takes shorter steps.
-UNSETTLED_GAIN, UNSETTLED_GAIN_OF_STREAMS = 2.0, 5.0
+TRUNCATION_GAIN, TRUNCATION_GAIN_OF_STREAMS = 2.0, 5.0
 
 
 class Sites(NamedTuple):
@@ -37,7 +37,7 @@ class Sites(NamedTuple):
     def match(
         self, cavity: Equalized, mean: tf.Tensor, variance: tf.Tensor, least: float
     ) -> "Sites":
-        """Move towards the sites of this posterior, with ``least`` of the cavity's precision."""
+        """Match these moments. A site keeps at least ``least`` of its cavity's precision."""
         posterior = 1 / tf.maximum(variance, 1 / (MOST_PRECISION * cavity.precision))
         precision = tf.maximum(posterior - cavity.precision, 1 + least * cavity.precision)
         target = mean + scale(cavity.precision / precision, mean - cavity.symbols)
@@ -52,23 +52,23 @@ class Solution(NamedTuple):
 
     mean: tf.Tensor
     sites: Sites
-    #: Of the cavities, as filtering alone would leave them.
+    #: The cavities' precision, without the truncation error.
     precision: tf.Tensor
-    #: The variance of what the solver has not settled: at high SNR, the larger part of the error.
-    unsettled: tf.Tensor
+    #: The error variance from stopping CG early. At high SNR it exceeds the noise.
+    truncation_error: tf.Tensor
 
     @property
     def cavity(self) -> Equalized:
-        """Each symbol as the others' sites let it be seen."""
-        pull = 1 / (self.sites.variance * self.precision)
-        symbols = self.mean + scale(pull, self.mean - self.sites.mean)
-        return Equalized(symbols, 1 / (1 / self.precision + self.unsettled))
+        """Each symbol's estimate, given the sites of all other symbols."""
+        gain = 1 / (self.sites.variance * self.precision)
+        symbols = self.mean + scale(gain, self.mean - self.sites.mean)
+        return Equalized(symbols, 1 / (1 / self.precision + self.truncation_error))
 
-    def under(self, sites: Sites, posterior: SpatialPosterior) -> "Solution":
-        """After a change of sites, with each subcarrier's neighbours held still."""
+    def with_sites(self, sites: Sites, posterior: SpatialPosterior) -> "Solution":
+        """The posterior after a change of sites, with the neighbouring subcarriers kept fixed."""
         new, old = (scale(1 / s.variance, s.mean - self.mean) for s in (sites, self.sites))
-        mean = self.mean + posterior.spread(new - old)
-        return Solution(mean, sites, posterior.precision, self.unsettled)
+        mean = self.mean + posterior.covariance_times(new - old)
+        return Solution(mean, sites, posterior.precision, self.truncation_error)
 
 
 def solve(
@@ -80,12 +80,15 @@ def solve(
     data: tf.Tensor,
     num_steps: int,
 ) -> tuple[Solution, tf.Tensor | None]:
-    """``residual`` is ``y - H start``, and only ``data`` moves. Also ``Filter.information``."""
+    """The posterior of the elements in the mask ``data``, and ``Filter.information``.
+
+    ``residual`` is ``y - H start``.
+    """
     weights, site_precision = 1 / noise, 1 / sites.variance
     gradient = channel.adjoint(scale(weights[:, :, None], residual))
     gradient += scale(site_precision, sites.mean - start)
     known = Filter.of(channel, weights, site_precision, data, interferers(data * sites.variance))
     x, pending = solve_mmse(channel, weights, known, site_precision, start, gradient, num_steps)
-    gain = UNSETTLED_GAIN if channel.num_streams == 1 else UNSETTLED_GAIN_OF_STREAMS
-    unsettled = gain * interferers(abs2(pending))
-    return Solution(x + pending, sites, known.precision, unsettled), known.information
+    gain = TRUNCATION_GAIN if channel.num_streams == 1 else TRUNCATION_GAIN_OF_STREAMS
+    truncation_error = gain * interferers(abs2(pending))
+    return Solution(x + pending, sites, known.precision, truncation_error), known.information

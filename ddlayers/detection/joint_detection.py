@@ -1,12 +1,12 @@
-r"""One symbol's data and channel, each improved from the other in turn.
+r"""Joint detection and channel estimation for one OFDM symbol.
 
-A round finds each symbol's cavity :math:`(z_k, \gamma_k)` by EP, its posterior
+Each iteration finds every QAM symbol's cavity :math:`(z_k, \gamma_k)` by EP, and its posterior
 
 .. math::
     P(x_k = s) \propto e^{-\gamma_k |z_k - s|^2}
 
-and from the posterior's mean and variance one EM step on the channel. Spread symbols differ only
-in that posterior: the cavities are despread for it, and its moments spread again.
+The posterior's mean and variance then drive one EM step on the channel. With spreading, the
+cavities are despread before this posterior, and its moments are spread again after it.
 """
 
 import functools
@@ -17,7 +17,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from ..estimation.channel_fit import ChannelFitter, Fit, SoftSymbols
-from ..estimation.kalman import Belief
+from ..estimation.kalman import KalmanState
 from ..kernels.equalization import Equalized, Filter, Instants, interferers
 from ..kernels.loops import repeat, when
 from ..kernels.numerics import abs2, ratio, scale, shifted
@@ -29,27 +29,29 @@ from ..kernels.streams import by_stream, into_batch
 from .expectation_propagation import Sites, Solution, solve
 from .symbol import Symbol
 
-#: Estimates and their precision to the mean and variance of each symbol, through a code.
+#: Maps estimates and their precision to each symbol's posterior mean and variance, using a code.
 Decoder = Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
-#: Conjugate-gradient steps a round, by bits a symbol: denser points need the ICI further down.
+#: CG steps in an iteration, by bits per symbol. Denser constellations need less residual ICI.
 EQUALIZER_STEPS = {2: 2, 4: 2, 6: 4, 8: 7, 10: 10}
-#: Rounds an iteration, for all but one stream of 4-QAM: their decisions pull the channel less.
-HARD_ROUNDS = 1.5
-#: One stream's least site precision over its cavity's, which keeps a doubtful symbol from running
-#: away. Among streams it would make each one sure of the others' errors.
+#: The factor on the iterations with several streams or beyond QPSK, where EM converges more slowly.
+HARD_CASE_FACTOR = 1.5
+#: For a single stream, the least site precision over the cavity's, which keeps EP from diverging.
+#: With several streams it would make each one overconfident in the others' errors.
 LEAST_PRECISION = 0.3
-#: Channel steps on the decoder's output, and on pilots that lie between data.
+#: EM steps on the decoder's output, and on pilots that are multiplexed with data.
 DECODED_STEPS, PILOT_STEPS = 2, 2
-#: Further rounds with the decoder, if there is one. A third gains next to nothing.
-DECODED_ROUNDS = 2
-#: The least that decisions count for against pilots; less would leave the filter blind in noise.
+#: Further iterations with the decoder, if there is one. A third gains almost nothing.
+DECODED_ITERATIONS = 2
+#: The floor of ``Detection.certainty``. With less, the Kalman filter stops updating at low SNR.
 LEAST_CERTAINTY = 0.05
-#: The longest channel step, over EM's. EM crawls on doubtful decisions, and longer overshoots.
+#: The longest channel step, in EM steps. EM is slow on unreliable decisions, but longer steps
+#: overshoot.
 LONGEST_STEP = 2.0
-#: The least variance of the other symbols in one's LLRs: in a fade they can be wrong together.
+#: The variance assumed for the other symbols when LLRs are computed: in a fade, their errors are
+#: correlated.
 NEIGHBOUR_VARIANCE = 0.5
-#: The least variance of a decoded symbol, which keeps its cavity from rounding error.
-SUREST_PRIOR = 1e-2
+#: The least variance of a decoded symbol, which protects its cavity from rounding error.
+LEAST_PRIOR_VARIANCE = 1e-2
 #: The LLRs shrink where the residual, over this many subcarriers on either side, exceeds the
 #: noise by more than this share.
 MISFIT_REACH, MISFIT_SLACK = 4, 0.5
@@ -65,23 +67,23 @@ class Detection(NamedTuple):
 
     @property
     def certainty(self) -> tf.Tensor:
-        """For each stream, its decisions' Fisher information on the channel over that of pilots."""
+        """A stream's Fisher information on the channel from decisions, over that from pilots."""
         kept = abs2(self.sent.mean) * (1 - self.sent.variance * self.cavity.precision)
         sent = abs2(self.sent.mean) + self.sent.variance
         share = ratio(*(tf.reduce_sum(x, -1, keepdims=True) for x in (kept, sent)))
         return tf.maximum(share, LEAST_CERTAINTY)
 
 
-def rounds_for(num_iterations: int, num_bits: int, num_streams: int) -> int:
-    """The rounds that a user's iterations stand for."""
+def inner_iterations(num_iterations: int, num_bits: int, num_streams: int) -> int:
+    """The iterations on each symbol, for a layer's ``num_iterations``."""
     is_easy = num_bits == 2 and num_streams == 1
-    return num_iterations if is_easy else math.ceil(HARD_ROUNDS * num_iterations)
+    return num_iterations if is_easy else math.ceil(HARD_CASE_FACTOR * num_iterations)
 
 
 def _local_excess(misfit: tf.Tensor) -> tf.Tensor:
-    """By how much to lower the precision, from squared errors in units of their variance."""
-    offsets = range(-MISFIT_REACH, MISFIT_REACH + 1)
-    local = sum(shifted(misfit, by) for by in offsets) / len(offsets)
+    """The divisor of the precision, from squared errors in units of their variance."""
+    cfo = range(-MISFIT_REACH, MISFIT_REACH + 1)
+    local = sum(shifted(misfit, by) for by in cfo) / len(cfo)
     return tf.maximum(local - MISFIT_SLACK, 1)
 
 
@@ -90,31 +92,31 @@ class JointDetector(NamedTuple):
 
     fitter: ChannelFitter
     qam: SquareQAM
-    num_rounds: int
-    #: The channel's terms that the equaliser's steps read.
-    num_solver_terms: int
+    num_iterations: int
+    #: The Legendre coefficients that the CG steps use.
+    num_solver_legendre: int
     decoder: Decoder | None
-    #: Whether any symbol has pilots between data.
-    is_mixed: bool
+    #: Whether any symbol multiplexes pilots with data.
+    is_multiplexed: bool
     spreading: Spreading | None = None
 
-    def under(self, offsets: tf.Tensor, symbol: Symbol) -> tuple["JointDetector", Symbol]:
-        """The detector and the symbol for these frequency offsets, ``[batch * stream]``."""
-        fitter, received = self.fitter.under(offsets), symbol.received
+    def with_cfos(self, cfo: tf.Tensor, symbol: Symbol) -> tuple["JointDetector", Symbol]:
+        """The detector and the symbol, with these CFOs ``[batch * stream]`` compensated."""
+        fitter, received = self.fitter.with_cfos(cfo), symbol.received
         if fitter.basis.occupied.all():
-            # That costs two FFTs a symbol, and spares one user two in every step.
+            # Compensating the signal takes two FFTs once, and saves one user two in each step.
             fitter, received = fitter.centred(received)
         return self._replace(fitter=fitter), symbol._replace(received=received)
 
     def detect(
-        self, symbol: Symbol, fit: Fit, prior: Belief, axes: tf.Tensor, noise: tf.Tensor
+        self, symbol: Symbol, fit: Fit, prior: KalmanState, kl_basis: tf.Tensor, noise: tf.Tensor
     ) -> Detection:
-        """From the predicted channel ``fit``. Without data, only the channel is fitted."""
+        """Iterate from the predicted channel ``fit``. Without data, only fit the channel."""
         fitter, data, has_data = self.fitter, symbol.data, tf.reduce_any(symbol.is_data > 0)
 
         def equalize(state: Detection) -> tuple[Solution, tf.Tensor | None]:
-            # The residual holds all terms, so each round mends what the last one's solver left out.
-            channel = fitter.channel(state.fit.responses).leading(self.num_solver_terms)
+            # The residual includes all orders, so each iteration corrects for those that CG omits.
+            channel = fitter.channel(state.fit.responses).leading(self.num_solver_legendre)
             inputs = (state.fit.residual, self._noise(state.fit, noise), state.sent.mean)
             return solve(channel, *inputs, state.sites, data, EQUALIZER_STEPS[self.qam.num_bits])
 
@@ -126,7 +128,7 @@ class JointDetector(NamedTuple):
 
         def refit(state: Detection) -> Detection:
             certainty = tf.maximum(state.certainty, 1 / LONGEST_STEP)
-            fit = fitter.step(state.fit, prior, axes, state.sent, noise, certainty)
+            fit = fitter.step(state.fit, prior, kl_basis, state.sent, noise, certainty)
             return state._replace(fit=fit)
 
         def decide(state: Detection) -> Detection:
@@ -136,8 +138,8 @@ class JointDetector(NamedTuple):
         def iterate(_: tf.Tensor, state: Detection) -> Detection:
             return refit(when(has_data, decide, state))
 
-        if self.is_mixed:
-            fit = self._fit_pilots(symbol, fit, prior, axes, noise)
+        if self.is_multiplexed:
+            fit = self._fit_pilots(symbol, fit, prior, kl_basis, noise)
         zero, one = tf.zeros_like(symbol.pilots), tf.ones_like(data)
         sent = self._independent(symbol.pilots, data)
         state = Detection(fit, sent, Sites(zero, one), Equalized(zero, one))
@@ -145,9 +147,9 @@ class JointDetector(NamedTuple):
             mean, variance = self.qam.posterior_from_llr(symbol.prior)
             if self.spreading is not None:
                 mean, variance = self.spreading.moments(mean, variance)
-            sites = Sites(scale(data, mean), variance + SUREST_PRIOR)
+            sites = Sites(scale(data, mean), variance + LEAST_PRIOR_VARIANCE)
             state = cancel(state._replace(sites=sites), self._independent(mean, data * variance))
-        state = repeat(iterate, state, self.num_rounds)
+        state = repeat(iterate, state, self.num_iterations)
         if self.decoder is None:
             return state
         decoder = self.decoder
@@ -158,12 +160,12 @@ class JointDetector(NamedTuple):
             decoded = self._independent(mean, data * variance)
             return repeat(lambda _, state: refit(cancel(state, decoded)), state, DECODED_STEPS)
 
-        state = repeat(iterate_with_code, state, DECODED_ROUNDS)
-        # A cavity leaves out its own symbol's site, so the user's decoder gets no echo of this one.
+        state = repeat(iterate_with_code, state, DECODED_ITERATIONS)
+        # A cavity excludes its own site, so the output is extrinsic for the user's decoder.
         return state._replace(cavity=equalize(state)[0].cavity)
 
     def estimates(self, detection: Detection, symbol: Symbol, noise: tf.Tensor) -> Equalized:
-        """Of the QAM symbols, for their LLRs."""
+        """The QAM symbols' estimates and their calibrated precision, for the LLRs."""
         found = Equalized(detection.cavity.symbols, self._calibrated(detection, symbol, noise))
         if self.spreading is None:
             return found
@@ -171,28 +173,28 @@ class JointDetector(NamedTuple):
         weights = self.fitter.shared(1 / self._noise(detection.fit, noise))
         instants = Instants.of(self.fitter.channel(detection.fit.responses), weights)
         symbols, precision = self.spreading.in_time(white, *detection.sites, instants)
-        # What the solver leaves gathers at the ends of the OFDM symbol, and shows only in time.
+        # The truncation error lies at the ends of the OFDM symbol, so it is measured in time.
         mean, variance = self.qam.posterior(symbols, precision)
         misfit = symbol.data * precision * (abs2(symbols - mean) + variance)
         return Equalized(symbols, precision / _local_excess(misfit))
 
     def _calibrated(self, detection: Detection, symbol: Symbol, noise: tf.Tensor) -> tf.Tensor:
-        """The precision for the LLRs, which allows for a run of subcarriers wrong together."""
+        """The LLRs' precision, which allows for correlated errors on adjacent subcarriers."""
         fit, precision = detection.fit, detection.cavity.precision
         weights = 1 / self._noise(fit, noise)
         variance = neighbours = NEIGHBOUR_VARIANCE * tf.ones_like(precision)
         if symbol.prior is not None:
-            variance *= self.qam.posterior_from_llr(symbol.prior)[1] + SUREST_PRIOR
+            variance *= self.qam.posterior_from_llr(symbol.prior)[1] + LEAST_PRIOR_VARIANCE
             variance = variance if self.spreading is None else self.spreading.mean(variance)
             neighbours = interferers(variance)
-        doubts = (1 / variance, symbol.data, neighbours)
-        bound = Filter.of(self.fitter.channel(fit.responses), weights, *doubts).precision
+        priors = (1 / variance, symbol.data, neighbours)
+        bound = Filter.of(self.fitter.channel(fit.responses), weights, *priors).precision
         precision = tf.minimum(precision, bound)
         misfit = tf.reduce_mean(weights[..., None] * abs2(fit.residual), 1)
         return precision / self.fitter.shared(_local_excess(misfit))
 
     def _noise(self, fit: Fit, noise: tf.Tensor) -> tf.Tensor:
-        """Noise and channel error, or what the residual shows if that is more."""
+        """The noise plus the channel's error, or the residual's power if that is larger."""
         return tf.maximum(noise + self.fitter.total(fit.error), fit.noise)
 
     def _independent(self, mean: tf.Tensor, variance: tf.Tensor) -> SoftSymbols:
@@ -212,10 +214,10 @@ class JointDetector(NamedTuple):
         white = spreading.whitened(cavity, *sites)
         moments = spreading.moments(*decide(*spreading.symbols(white)))
         sites = sites.match(white, *moments, 0.0)
-        # The symbols' errors lie in the fades. Spread evenly, they would shrink the channel's fit.
+        # The errors lie in the fades. Their mean over the band would bias the channel towards zero.
         variance = 1 / (cavity.precision + 1 / sites.variance)
-        pull = scale(cavity.precision * variance, cavity.symbols - sites.mean)
-        return sites.mean + pull, variance, sites
+        correction = scale(cavity.precision * variance, cavity.symbols - sites.mean)
+        return sites.mean + correction, variance, sites
 
     def _decide(
         self, solution: Solution, information: tf.Tensor | None, symbol: Symbol
@@ -226,26 +228,29 @@ class JointDetector(NamedTuple):
         mean, variance, sites = self._match(cavity, solution.sites, decide)
         if information is None:
             return SoftSymbols(mean, variance), sites, cavity
-        # Doubtful streams err together, where the antennas see little of it. Taken as independent,
-        # their errors would pass for noise, so the fit gets EP's Gaussian with its covariance.
+        # The streams' errors are correlated, in directions that the antennas barely receive.
+        # Treated as independent they would count as noise, so the channel fit gets EP's full
+        # covariance.
         posterior = SpatialPosterior.of(information, 1 / sites.variance, data)
         solution, covariance = (
-            solution.under(sites, posterior),
-            self.fitter.alike(posterior.covariance),
+            solution.with_sites(sites, posterior),
+            self.fitter.decorrelated(posterior.covariance),
         )
         decided = SoftSymbols(solution.mean, into_batch(diagonal(covariance)), covariance)
         return decided, sites, solution.cavity
 
     def _fit_pilots(
-        self, symbol: Symbol, fit: Fit, prior: Belief, axes: tf.Tensor, noise: tf.Tensor
+        self, symbol: Symbol, fit: Fit, prior: KalmanState, kl_basis: tf.Tensor, noise: tf.Tensor
     ) -> Fit:
-        """Fit the pilots before any data are decided, which would only confirm a wrong channel."""
+        """Fit the pilots first, since decisions made with a wrong channel would confirm it."""
         covers = self.fitter.total(symbol.pilot_coverage)[:, None] >= self.fitter.num_streams
-        clear = symbol.clear * tf.cast(covers, noise.dtype)
+        data_free = symbol.data_free * tf.cast(covers, noise.dtype)
         centred, residual = self.fitter.centred(fit.residual)
-        reader = centred.reading(clear)
-        sent = SoftSymbols.known(scale(self.fitter.shared(clear), symbol.pilots))
-        fit = fit._replace(residual=scale(clear[:, None], residual))
-        fit = repeat(lambda _, fit: reader.step(fit, prior, axes, sent, noise), fit, PILOT_STEPS)
+        reader = centred.reading(data_free)
+        sent = SoftSymbols.known(scale(self.fitter.shared(data_free), symbol.pilots))
+        fit = fit._replace(residual=scale(data_free[:, None], residual))
+        fit = repeat(
+            lambda _, fit: reader.step(fit, prior, kl_basis, sent, noise), fit, PILOT_STEPS
+        )
         explained = self.fitter.channel(fit.responses).apply(symbol.pilots)
         return fit._replace(residual=symbol.received - explained)

@@ -1,4 +1,4 @@
-"""What the receiver has of one OFDM symbol."""
+"""What the receiver knows about one OFDM symbol."""
 
 from typing import NamedTuple
 
@@ -10,22 +10,22 @@ class Symbol(NamedTuple):
 
     #: ``[batch, antenna, subcarrier]``, zero on empty subcarriers.
     received: tf.Tensor
-    #: ``[batch * stream, subcarrier]``: zero off the pilots, and the mask of the data.
+    #: ``[batch * stream, subcarrier]``: the pilots, zero elsewhere; and the mask of the data.
     pilots: tf.Tensor
     data: tf.Tensor
-    #: ``[batch, subcarrier]``: where no stream has data.
-    clear: tf.Tensor
-    #: ``[batch * stream]``: whether there are any data, and any pilots in the clear.
+    #: ``[batch, subcarrier]``: the resource elements on which no stream sends data.
+    data_free: tf.Tensor
+    #: ``[batch * stream]``: whether the stream has data, and whether it has data-free pilots.
     is_data: tf.Tensor
     has_pilots: tf.Tensor
-    #: ``[batch * stream]``: whether what was sent tells a change within the symbol from a delay.
-    resolves_slope: tf.Tensor
-    #: ``[batch * stream]``: the share of the channel's dimensions that the pilots alone can see.
+    #: ``[batch * stream]``: whether the signal lets the first-order coefficient be estimated.
+    resolves_first_order: tf.Tensor
+    #: ``[batch * stream]``: the share of the channel's dimensions that the pilots observe.
     pilot_coverage: tf.Tensor
-    #: ``[batch * stream, subcarrier * bit]``: LLRs of the data that a decoder has found, if any.
+    #: ``[batch * stream, subcarrier * bit]``: a decoder's extrinsic LLRs of the data, if any.
     prior: tf.Tensor | None = None
 
     @property
     def coverage(self) -> tf.Tensor:
-        """``[batch * stream, 1]``: that share for pilots and data together."""
+        """``[batch * stream, 1]``: the share that pilots and data observe together."""
         return tf.maximum(self.pilot_coverage, self.is_data)[:, None]

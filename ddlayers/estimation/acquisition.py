@@ -1,14 +1,14 @@
-r"""The noise, the delay profile, the offsets and the Doppler, from the first pilots alone.
+r"""Initial estimates of the noise, power delay profile, CFOs and Doppler, from the first pilots.
 
-Each pilot symbol is fitted twice: first as a constant channel of any profile, in turn with each
-user's frequency offset; then with its slope, under the prior
+Each pilot symbol is fitted twice. The first fit is block fading with a flat profile, and alternates
+with estimating each user's CFO. The second adds the higher Legendre orders, under the prior
 
 .. math::
     \mathrm E |c_{p,i}|^2 = \epsilon^p\, P_i
 
-for term :math:`p` of a component of the learnt power :math:`P_i`. Fitting all terms at once would
-let the slopes take a share of a constant channel wherever the pilots are few. Symbols that
-resolve the channel only together, as with a cover code in time, are fitted as one long symbol.
+for order :math:`p` of a component with the learnt power :math:`P_i`. In a single fit with few
+pilots, the higher orders would absorb part of a constant channel. Symbols that resolve the channel
+only together, as with a cover code in time, are fitted as one group.
 """
 
 from typing import NamedTuple
@@ -27,79 +27,85 @@ from ..kernels.streams import (
     sum_by_user,
     unfold_symbols,
 )
-from .cfo_estimate import LONGEST_LAG, IgnoredOffset, OffsetEstimate
-from .cfo_evidence import COHERENT_ANGLE, GLANCE, Slope, Turn, glance_back
-from .channel_fit import ChannelFitter, Fit, SoftSymbols, value_only
-from .delay_profile import DelayProfile, draw_weights, rotate
-from .doppler_estimate import Centre, DopplerEstimate, Sighting
-from .kalman import Belief, identity, per_antenna
+from .cfo_estimate import LONGEST_LAG, CFOEstimate, IgnoredCFO
+from .cfo_evidence import (
+    COHERENT_DOPPLER,
+    DIFFERENCE_LAG,
+    FirstOrderCFO,
+    PhaseRotation,
+    extrapolate_back,
+)
+from .channel_fit import ChannelFitter, Fit, SoftSymbols, zeroth_order_only
+from .delay_profile import PowerDelayProfile, change_basis, weights_from_noise
+from .doppler_estimate import Centre, ChannelSnapshot, DopplerEstimate
+from .kalman import KalmanState, identity, per_antenna
 from .start_pilots import StartPilots
 
-#: Channel steps in each fit, and rotations of the profile's axes after it. More cost only time.
-FIT_STEPS, ALIGNMENT_STEPS = 5, 16
-#: The prior power of each term over the last one's: generous, so that no Doppler is hidden.
-TERM_DECAY = 0.1
-#: Pilots come in bursts, so each counts as this many symbols in the delay profile.
+#: EM steps in each fit, and subspace tracking steps after it. More bring no gain.
+FIT_STEPS, SUBSPACE_STEPS = 5, 16
+#: The prior power of each order over the one below. It is generous, so as to admit any Doppler.
+LEGENDRE_DECAY = 0.1
+#: Pilots come in correlated bursts, so each counts as this many symbols in the power delay profile.
 SYMBOL_WEIGHT = 0.5
 
 
 class Acquired(NamedTuple):
-    """What the pilots have shown."""
+    """The estimates from the pilots."""
 
-    profile: DelayProfile
-    #: ``[batch * stream, term, part, antenna, group, component]``, on the profile's axes.
+    profile: PowerDelayProfile
+    #: ``[batch * stream, order, part, antenna, group, component]``, in the profile's basis.
     measured: tf.Tensor
     #: ``[batch * stream, antenna, group]``: its variance.
     variance: tf.Tensor
     #: ``[batch, antenna, group]``: the noise in the residuals.
     noise: tf.Tensor
-    slope: Slope
-    #: ``[batch * stream]``: the offset under which ``measured`` was fitted.
-    inner_offset: tf.Tensor
-    offset: OffsetEstimate
+    first_order: FirstOrderCFO
+    #: ``[batch * stream]``: the CFO that was compensated when ``measured`` was fitted.
+    intra_symbol_cfo: tf.Tensor
+    cfo: CFOEstimate
 
 
 class _Fitting(NamedTuple):
     fit: Fit
     noise: tf.Tensor
-    slope: Slope
-    offset: tf.Tensor
+    first_order: FirstOrderCFO
+    cfo: tf.Tensor
 
 
 class Acquisition:
     """``received`` is ``[batch, antenna, group, member * subcarrier]``."""
 
     def __init__(
-        self, fitter: ChannelFitter, received: tf.Tensor, pilots: StartPilots, expects_offset: bool
+        self, fitter: ChannelFitter, received: tf.Tensor, pilots: StartPilots, expects_cfo: bool
     ) -> None:
-        self._offset_type = OffsetEstimate if expects_offset else IgnoredOffset
+        self._cfo_type = CFOEstimate if expects_cfo else IgnoredCFO
         self.pilots, (self.num_groups, num_members) = pilots, pilots.symbols.shape
         dtype, self.num_streams = received.dtype.real_dtype, fitter.num_streams
 
         def known(table: np.ndarray, dtype: tf.DType = dtype) -> tf.Tensor:
             return for_each_example(tf.constant(table * 1.0, dtype), received)
 
-        self._slope = tf.concat([fitter.shapes[1:2]] * num_members, 1)
+        self._linear_shape = tf.concat([fitter.shapes[1:2]] * num_members, 1)
         if num_members > 1:
             is_read = np.repeat(pilots.is_member, fitter.fft_size, 1)
             fitter = fitter.joining(known(pilots.centres))
             fitter = fitter.reading(known(is_read & fitter.basis.occupied))
-        self.fitter, self._clear = fitter, known(pilots.clear)
-        self._offset_noise = known(pilots.offset_noise)
-        self._shows_offset = known(pilots.shows_offset.ravel())[:, None]
+        self.fitter, self._data_free = fitter, known(pilots.data_free)
+        self._cfo_noise = known(pilots.cfo_noise)
+        self._shows_cfo = known(pilots.shows_cfo.ravel())[:, None]
         self.received = scale(fitter.occupied, fold_symbols(received))
         self.sent = SoftSymbols.known(into_batch(known(pilots.values, received.dtype)))
-        self._fits_slope = known(pilots.resolves_slope.ravel())
+        self._fits_first_order = known(pilots.resolves_first_order.ravel())
         #: ``[batch * stream, group]``.
-        self.sounds, self.resolves_slope = (
-            known(x.T) for x in (pilots.sounds, pilots.resolves_slope)
+        self.has_pilots, self.resolves_first_order = (
+            known(x.T) for x in (pilots.has_pilots, pilots.resolves_first_order)
         )
 
     def run(self, least_noise: tf.Tensor) -> tuple[Acquired, DopplerEstimate]:
         """``least_noise`` is ``[batch, antenna]``."""
 
         def refine(index: tf.Tensor, last: Acquired) -> Acquired:
-            return self._learn_offset(self._learn_profile(self._fit(last, least_noise, index > 0)))
+            return self._learn_cfo(self._learn_profile(self._fit(last, least_noise, index > 0)))
 
         basis, noise = (
             self.fitter.basis,
@@ -108,9 +114,14 @@ class Acquisition:
         zero = self.fitter.shared(noise)
         measured = zero[:, None, None, ..., None] + np.zeros((2, 2, 1, 1, basis.rank))
         none = zero[:, 0, 0]
-        profile, slope = DelayProfile.empty(none, basis.first_axes), Slope(*[none] * 4)
-        offset = self._offset_type.empty(none)
-        acquired = repeat(refine, Acquired(profile, measured, zero, noise, slope, none, offset), 2)
+        profile, first_order = (
+            PowerDelayProfile.empty(none, basis.initial_kl_basis),
+            FirstOrderCFO(*[none] * 4),
+        )
+        cfo = self._cfo_type.empty(none)
+        acquired = repeat(
+            refine, Acquired(profile, measured, zero, noise, first_order, none, cfo), 2
+        )
         return acquired, self._learn_doppler(acquired)
 
     def _for_each_group(self, x: tf.Tensor, num_streams: int) -> tf.Tensor:
@@ -118,61 +129,70 @@ class Acquisition:
         copies = tf.stack([by_stream(x, num_streams)] * self.num_groups, 1)
         return tf.reshape(copies, [-1, *x.shape[1:]])
 
-    def _tuned(self, offset: tf.Tensor) -> ChannelFitter:
-        return self.fitter.under(self._for_each_group(offset, self.num_streams))
+    def _tuned(self, cfo: tf.Tensor) -> ChannelFitter:
+        return self.fitter.with_cfos(self._for_each_group(cfo, self.num_streams))
 
-    def _unexplained(self, offset: tf.Tensor, fit: Fit, num_terms: int) -> Fit:
-        """``fit`` with what its first terms leave of the signal, under these offsets."""
-        channel = self._tuned(offset).channel(fit.responses).leading(num_terms)
+    def _unexplained(self, cfo: tf.Tensor, fit: Fit, num_legendre: int) -> Fit:
+        """``fit`` with the residual of its lowest orders, under these CFOs."""
+        channel = self._tuned(cfo).channel(fit.responses).leading(num_legendre)
         return fit._replace(residual=self.received - channel.apply(self.sent.mean))
 
-    def _in_the_clear(
+    def _on_data_free(
         self, fitter: ChannelFitter, residual: tf.Tensor
     ) -> tuple[ChannelFitter, tf.Tensor]:
-        """Both without the subcarriers that carry data."""
-        if not self.pilots.is_mixed:
+        """The fitter and the residual, restricted to the data-free resource elements."""
+        if not self.pilots.is_multiplexed:
             return fitter, residual
         fitter, residual = fitter.centred(residual)
-        return fitter.reading(self._clear), scale(self._clear[:, None], residual)
+        return fitter.reading(self._data_free), scale(self._data_free[:, None], residual)
 
-    def _fit(self, last: Acquired, least_noise: tf.Tensor, with_slopes: tf.Tensor) -> Acquired:
-        """Fit each group on its own. The offsets move only while there are no slopes."""
-        fitter, sent, count, profile = self.fitter, self.sent, self.fitter.num_terms, last.profile
-        axes, power = (
-            self._for_each_group(x, self.num_streams) for x in (profile.axes, profile.power)
+    def _fit(self, last: Acquired, least_noise: tf.Tensor, with_first_order: tf.Tensor) -> Acquired:
+        """Fit each group separately. The CFOs are updated only in the block-fading fit."""
+        fitter, sent, count, profile = (
+            self.fitter,
+            self.sent,
+            self.fitter.num_legendre,
+            last.profile,
+        )
+        kl_basis, power = (
+            self._for_each_group(x, self.num_streams) for x in (profile.kl_basis, profile.power)
         )
         least = self._for_each_group(least_noise, 1)
         power = double(power)[:, None, None, None] + per_antenna(
             double(tf.zeros_like(fitter.shared(least)))
         )
-        decay = (TERM_DECAY * double(with_slopes)) ** np.arange(count)[:, None, None, None]
+        decay = (LEGENDRE_DECAY * double(with_first_order)) ** np.arange(count)[:, None, None, None]
         mean = tf.zeros_like(power) + np.zeros((count, 2, 1, 1))
-        prior, _ = value_only(Belief(mean, identity(count) * decay * power), self._fits_slope)
+        prior, _ = zeroth_order_only(
+            KalmanState(mean, identity(count) * decay * power), self._fits_first_order
+        )
 
-        def follow_slope(state: _Fitting) -> _Fitting:
-            slope = self._measure_slope(self._tuned(state.offset), state.fit, state.offset, least)
-            offset = state.offset + slope.step
-            return _Fitting(self._unexplained(offset, state.fit, 1), state.noise, slope, offset)
+        def update_cfo(state: _Fitting) -> _Fitting:
+            first_order = self._measure_first_order(
+                self._tuned(state.cfo), state.fit, state.cfo, least
+            )
+            cfo = state.cfo + first_order.step
+            return _Fitting(self._unexplained(cfo, state.fit, 1), state.noise, first_order, cfo)
 
         def improve(_: tf.Tensor, state: _Fitting) -> _Fitting:
-            reader, residual = self._in_the_clear(self._tuned(state.offset), state.fit.residual)
+            reader, residual = self._on_data_free(self._tuned(state.cfo), state.fit.residual)
             fit = state.fit._replace(residual=residual)
             noise = tf.maximum(reader.residual_noise(fit, sent), least)
-            fit = reader.step(fit, prior, axes, sent, noise)
+            fit = reader.step(fit, prior, kl_basis, sent, noise)
             noise = reader.residual_noise(fit, sent)
-            if self.pilots.is_mixed:
-                fit = self._unexplained(state.offset, fit, count)
-            return when(~with_slopes, follow_slope, state._replace(fit=fit, noise=noise))
+            if self.pilots.is_multiplexed:
+                fit = self._unexplained(state.cfo, fit, count)
+            return when(~with_first_order, update_cfo, state._replace(fit=fit, noise=noise))
 
         nothing = fitter.shared(tf.zeros_like(self.received))[:, :, None]
         nothing += tf.zeros([count, 1], nothing.dtype)
         start = _Fitting(
             fitter.start(prior, nothing, self.received),
             least,
-            last.slope,
-            last.offset.verdict().certain,
+            last.first_order,
+            last.cfo.hypothesis_test().certain,
         )
-        fit, noise, slope, offset = repeat(improve, start, FIT_STEPS)
+        fit, noise, first_order, cfo = repeat(improve, start, FIT_STEPS)
         measured, variance = fit.extrinsic(prior)
         return Acquired(
             profile,
@@ -181,96 +201,122 @@ class Acquisition:
             ),
             unfold_symbols(variance, self.num_groups, self.num_streams),
             unfold_symbols(noise, self.num_groups),
-            slope,
-            offset,
-            last.offset,
+            first_order,
+            cfo,
+            last.cfo,
         )
 
-    def _measure_slope(
-        self, fitter: ChannelFitter, fit: Fit, offset: tf.Tensor, least_noise: tf.Tensor
-    ) -> Slope:
-        """``fit`` was made under ``offset``, and holds the residual on all subcarriers."""
+    def _measure_first_order(
+        self, fitter: ChannelFitter, fit: Fit, cfo: tf.Tensor, least_noise: tf.Tensor
+    ) -> FirstOrderCFO:
+        """``fit`` was made under ``cfo``, and holds the residual on all subcarriers."""
 
         def total(x: tf.Tensor) -> tf.Tensor:
             groups = unfold_symbols(x, self.num_groups, self.num_streams)
             return sum_by_user(tf.reduce_sum(groups, [1, 2]), fitter.num_layers)
 
-        sloped = fitter.channel(fit.responses)._replace(shapes=self._slope).project(fit.residual)
+        first_order_signal = (
+            fitter.channel(fit.responses)._replace(shapes=self._linear_shape).project(fit.residual)
+        )
         signal = fit.responses[:, :, 0] * self.sent.mean[:, None]
         noise = tf.maximum(inner(fit.residual, fit.residual) / fitter.num_occupied, least_noise)
         seen = (
             signal,
-            sloped[:, :, 0],
-            fitter.shared(self._offset_noise * noise),
-            self._shows_offset,
+            first_order_signal[:, :, 0],
+            fitter.shared(self._cfo_noise * noise),
+            self._shows_cfo,
         )
-        return Slope.measure(offset, *seen, total)
+        return FirstOrderCFO.measure(cfo, *seen, total)
 
     def _learn_profile(self, acquired: Acquired) -> Acquired:
-        """Make the profile anew from the measurements, and take those to its axes."""
+        """Estimate the power delay profile, and express the measurements in its basis."""
         old, values, paths = acquired.profile, acquired.measured[:, 0], self.fitter.basis.paths
         num_draws, zero = values.shape[2] * values.shape[3], tf.zeros_like(old.count)
         noise = self.fitter.shared(acquired.noise)
-        variance, noise, sounds = (
+        variance, noise, has_pilots = (
             tf.reshape(x, [-1, num_draws])
-            for x in (acquired.variance, noise, self.sounds[:, None] + tf.zeros_like(noise))
+            for x in (acquired.variance, noise, self.has_pilots[:, None] + tf.zeros_like(noise))
         )
         draws = tf.reshape(values, [-1, 2, num_draws, values.shape[-1]])
-        weight = SYMBOL_WEIGHT * tf.reduce_sum(self.sounds, 1)
-        profile = old._replace(count=zero).add(draws, variance, draw_weights(noise, sounds), weight)
-        profile = repeat(lambda _, last: last.align(paths, zero), profile, ALIGNMENT_STEPS)
-        measured = rotate(acquired.measured, profile.rotation_from(old))
+        weight = SYMBOL_WEIGHT * tf.reduce_sum(self.has_pilots, 1)
+        profile = old._replace(count=zero).add(
+            draws, variance, weights_from_noise(noise, has_pilots), weight
+        )
+        profile = repeat(lambda _, last: last.track_subspace(paths, zero), profile, SUBSPACE_STEPS)
+        measured = change_basis(acquired.measured, profile.rotation_from(old))
         return acquired._replace(profile=profile, measured=measured)
 
-    def _learn_offset(self, acquired: Acquired) -> Acquired:
-        """Each group is compared with the one before it, and the first with itself for nothing."""
+    def _learn_cfo(self, acquired: Acquired) -> Acquired:
+        """Estimate the CFO from the phase rotation between each group and the one before it."""
         groups, lags = np.arange(self.num_groups), np.maximum(self.pilots.elapsed, 1)
         earlier = np.maximum(groups - 1, 0)
-        turns = self._turns(acquired, acquired.measured[:, 0], earlier)
-        is_seen = self.sounds * tf.gather(self.sounds, earlier, axis=1) * (groups > 0)
-        # Among a burst's many turns, one may look steady by chance and outvote the slopes.
+        rotations = self._rotations(acquired, acquired.measured[:, 0], earlier)
+        is_seen = self.has_pilots * tf.gather(self.has_pilots, earlier, axis=1) * (groups > 0)
+        # At high Doppler, one rotation in a burst may look coherent by chance, and outweigh the
+        # first-order coefficients.
         in_burst = (lags < LONGEST_LAG) & (groups > 0)
         is_hidden = self._is_fast(acquired) * in_burst if in_burst.any() else 0.0
-        offset = self._offset_type.from_pilots(acquired.slope, turns, lags, is_seen, is_hidden)
-        return acquired._replace(offset=offset)
+        cfo = self._cfo_type.from_pilots(acquired.first_order, rotations, lags, is_seen, is_hidden)
+        return acquired._replace(cfo=cfo)
 
-    def _turns(self, acquired: Acquired, values: tf.Tensor, groups: np.ndarray) -> Turn:
-        """From the ``values`` of these ``groups`` to each group's; ``[batch * stream, group]``."""
+    def _rotations(
+        self, acquired: Acquired, values: tf.Tensor, groups: np.ndarray
+    ) -> PhaseRotation:
+        """From the ``values`` of these ``groups`` to each group's: ``[batch * stream, group]``."""
         count, streams = self.num_groups, self.num_streams
 
-        def sighting(values: tf.Tensor, groups: np.ndarray) -> Sighting:
+        def snapshot(values: tf.Tensor, groups: np.ndarray) -> ChannelSnapshot:
             parts = tf.unstack(tf.gather(values, groups, axis=3), axis=1)
             value = tf.stack([fold_symbols(part, streams) for part in parts], 1)
             variance = fold_symbols(tf.gather(acquired.variance, groups, axis=2), streams)
-            return Sighting(value, variance, tf.zeros_like(variance[:, 0]))
+            return ChannelSnapshot(value, variance, tf.zeros_like(variance[:, 0]))
 
         power = self._for_each_group(acquired.profile.power, streams)
-        shares = self.fitter.shared(draw_weights(fold_symbols(acquired.noise)))
-        sightings = (sighting(values, groups), sighting(acquired.measured[:, 0], np.arange(count)))
-        turns = Turn.between(*sightings, power, shares, self.fitter.num_layers)
-        return Turn(*(unfold_symbols(x, count, streams, 1) for x in turns))
+        antenna_weights = self.fitter.shared(weights_from_noise(fold_symbols(acquired.noise)))
+        snapshots = (snapshot(values, groups), snapshot(acquired.measured[:, 0], np.arange(count)))
+        rotations = PhaseRotation.between(
+            *snapshots, power, antenna_weights, self.fitter.num_layers
+        )
+        return PhaseRotation(*(unfold_symbols(x, count, streams, 1) for x in rotations))
 
     def _is_fast(self, acquired: Acquired) -> tf.Tensor:
-        """``[batch * stream, 1]``: 1 if the slopes show a Doppler that hides the turns, or 0."""
-        glances = glance_back(acquired.measured, acquired.inner_offset, 1.0)
-        squared = self._turns(acquired, glances, np.arange(self.num_groups)).squared_spread(GLANCE)
-        excess = tf.reduce_sum(self.sounds * self.resolves_slope * (squared - COHERENT_ANGLE**2), 1)
-        # Fitted under an offset that the slopes do not have, even a still channel would seem fast.
-        can_tell = abs(acquired.inner_offset - acquired.slope.offset) < COHERENT_ANGLE
+        """``[batch * stream, 1]``: 1 if the Doppler hides the CFO in the rotations, else 0."""
+        extrapolated = extrapolate_back(acquired.measured, acquired.intra_symbol_cfo, 1.0)
+        squared = self._rotations(
+            acquired, extrapolated, np.arange(self.num_groups)
+        ).squared_spread(DIFFERENCE_LAG)
+        excess = tf.reduce_sum(
+            self.has_pilots * self.resolves_first_order * (squared - COHERENT_DOPPLER**2), 1
+        )
+        # Fitted under a wrong CFO, even a static channel would seem fast.
+        can_tell = abs(acquired.intra_symbol_cfo - acquired.first_order.cfo) < COHERENT_DOPPLER
         is_fast = can_tell & (mean_by_user(excess, self.fitter.num_layers) > 0)
         return tf.cast(is_fast, excess.dtype)[:, None]
 
     def _learn_doppler(self, acquired: Acquired) -> DopplerEstimate:
-        centre = Centre(1.0, acquired.offset.verdict().apart, acquired.inner_offset)
+        centre = Centre(1.0, acquired.cfo.hypothesis_test().separated, acquired.intra_symbol_cfo)
 
         def add(index: tf.Tensor, doppler: DopplerEstimate) -> DopplerEstimate:
-            variance, noise, sounds, resolves_slope = (
+            variance, noise, has_pilots, resolves_first_order = (
                 tf.gather(x, index, axis=-1)
-                for x in (acquired.variance, acquired.noise, self.sounds, self.resolves_slope)
+                for x in (
+                    acquired.variance,
+                    acquired.noise,
+                    self.has_pilots,
+                    self.resolves_first_order,
+                )
             )
             doppler = doppler.advance(tf.gather(self.pilots.elapsed, index))
-            measured, shares = tf.gather(acquired.measured, index, axis=4), draw_weights(noise)
-            seen = (variance, acquired.profile.power, self.fitter.shared(shares), resolves_slope)
-            return where_example(sounds > 0, doppler.add(measured, *seen, centre), doppler)
+            measured, antenna_weights = (
+                tf.gather(acquired.measured, index, axis=4),
+                weights_from_noise(noise),
+            )
+            seen = (
+                variance,
+                acquired.profile.power,
+                self.fitter.shared(antenna_weights),
+                resolves_first_order,
+            )
+            return where_example(has_pilots > 0, doppler.add(measured, *seen, centre), doppler)
 
         return repeat(add, DopplerEstimate.empty(acquired.measured[:, 0, :, :, 0]), self.num_groups)

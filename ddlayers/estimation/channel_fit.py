@@ -1,4 +1,4 @@
-r"""One symbol's channel from soft decisions and a Gaussian prior, by preconditioned EM steps.
+r"""The MAP estimate of one symbol's channel from soft decisions, by preconditioned EM steps.
 
 With the symbols' means :math:`\bar x` and variances :math:`v`, the coefficients :math:`c` minimise
 
@@ -6,9 +6,10 @@ With the symbols' means :math:`\bar x` and variances :math:`v`, the coefficients
     \frac{\|y - H(c)\, \bar x\|^2 + \sum_{p,k} v_k |g_{p,k}(c)|^2}{\sigma^2}
     + (c - m)^H P^{-1} (c - m)
 
-They are kept as :math:`c = m + P u`, so :math:`P` is never inverted. At the minimum :math:`u` is
-the score of the first term. Several streams are fitted together, each under its own prior, and the
-sum over :math:`v_k` then takes in their symbols' covariance.
+The prior has the mean :math:`m` and the covariance :math:`P`. The estimate is stored as :math:`c =
+m + P u`, so :math:`P` is never inverted. At the minimum, :math:`u` is the score of the likelihood.
+Several streams are fitted jointly, each under its own prior, and their symbols' posterior
+covariance then replaces :math:`v_k`.
 """
 
 import copy
@@ -16,22 +17,22 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from ..kernels.bases import time_shapes
-from ..kernels.cfo import Offsets
+from ..kernels.bases import legendre_basis
+from ..kernels.cfo import SymbolCFO
 from ..kernels.numerics import abs2, double, inner, ratio, scale, short_sum
 from ..kernels.operator import SymbolChannel
 from ..kernels.small_matrices import times
 from ..kernels.streams import by_stream, for_each_stream, into_batch, sum_streams
-from .delay_profile import rotate
-from .kalman import Belief, per_antenna, shrinkage, trace
+from .delay_profile import change_basis
+from .kalman import KalmanState, per_antenna, shrinkage, trace
 from .response_basis import ResponseBasis
 
-#: The least share of a residual's dimensions that counts as left for measuring the noise.
+#: The least share of the residual's degrees of freedom that the noise estimate assumes.
 LEAST_FREEDOM = 1 / 8
 
 
 class SoftSymbols(NamedTuple):
-    """What is believed to have been sent, ``[batch * stream, subcarrier]``."""
+    """The posterior of the transmitted symbols, ``[batch * stream, subcarrier]``."""
 
     mean: tf.Tensor
     variance: tf.Tensor
@@ -40,44 +41,47 @@ class SoftSymbols(NamedTuple):
 
     @classmethod
     def known(cls, pilots: tf.Tensor) -> "SoftSymbols":
-        """Without any doubt."""
+        """Symbols with variance zero."""
         return cls(pilots, tf.zeros_like(tf.math.real(pilots)))
 
-    def doubt(self, responses: tf.Tensor) -> tf.Tensor:
-        """The mean of each symbol's conjugate error times what all errors add to the signal."""
+    def error_correlation(self, responses: tf.Tensor) -> tf.Tensor:
+        """The symbols' posterior covariance times the streams' responses."""
         if isinstance(self.covariance, tuple):
             return scale(self.variance[:, None, None], responses)
         streams = by_stream(responses, self.covariance.shape[1])
         return into_batch(short_sum(self.covariance[:, :, :, None, None] * streams[:, :, None], 1))
 
     def uncertain_energy(self, responses: tf.Tensor) -> tf.Tensor:
-        """``[batch * stream, antenna]``: what each one's errors add to the signal's energy."""
+        """``[batch * stream, antenna]``: the received energy of each stream's symbol errors."""
         if isinstance(self.covariance, tuple):
             return tf.reduce_sum(self.variance[:, None] * short_sum(abs2(responses), 2), -1)
-        return tf.reduce_sum(inner(responses, self.doubt(responses)), 2)
+        return tf.reduce_sum(inner(responses, self.error_correlation(responses)), 2)
 
 
 class Fit(NamedTuple):
-    """A channel estimate. Coefficients are ``[batch * stream, term, part, antenna, component]``."""
+    """A channel estimate, of shape ``[batch * stream, order, part, antenna, component]``."""
 
     #: The estimate is the prior's mean plus its covariance times this.
     score: tf.Tensor
-    #: ``[batch * stream, antenna, term, subcarrier]``: the estimate's responses.
+    #: ``[batch * stream, antenna, order, subcarrier]``: the estimate's frequency responses.
     responses: tf.Tensor
-    #: ``[batch, antenna, subcarrier]``: what it leaves unexplained, given the symbols' means.
+    #: ``[batch, antenna, subcarrier]``: the signal minus the estimate applied to the symbols'
+    #: means.
     residual: tf.Tensor
-    #: ``[batch, antenna]``: the noise that the residual showed before the last step.
+    #: ``[batch, antenna]``: the noise variance, from the residual before the last step.
     noise: tf.Tensor
     #: ``[batch * stream, antenna]``: the Fisher information on a coefficient, given the symbols.
     information: tf.Tensor
     #: ``[batch * stream, antenna]``: the estimate's error variance on one subcarrier.
     error: tf.Tensor
 
-    def coefficients(self, prior: Belief) -> tf.Tensor:
+    def coefficients(self, prior: KalmanState) -> tf.Tensor:
         """The estimate."""
         return prior.mean + times(prior.covariance, self.score)
 
-    def extrinsic(self, prior: Belief, certainty: tf.Tensor = 1.0) -> tuple[tf.Tensor, tf.Tensor]:
+    def extrinsic(
+        self, prior: KalmanState, certainty: tf.Tensor = 1.0
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         """The estimate without the prior's shrinkage, and its variance on each antenna."""
         variance = ratio(tf.constant(1.0, tf.float64), double(certainty) * self.information)
         measured = self.coefficients(prior) + per_antenna(variance) * self.score
@@ -85,22 +89,22 @@ class Fit(NamedTuple):
 
 
 class ChannelFitter:
-    """Maps between coefficients on learnt axes and a symbol's subcarriers."""
+    """Maps between coefficients in the Karhunen-Loeve basis and a symbol's subcarriers."""
 
     def __init__(
         self,
         basis: ResponseBasis,
-        num_terms: int,
+        num_legendre: int,
         dtype: tf.DType,
         num_streams: int = 1,
         num_layers: int = 1,
     ) -> None:
-        self.basis, self.num_terms = basis, num_terms
+        self.basis, self.num_legendre = basis, num_legendre
         self.num_streams, self.num_layers = num_streams, num_layers
         self.fft_size, self.num_occupied = len(basis.occupied), float(basis.occupied.sum())
         self.occupied = basis.occupied.astype(dtype.as_numpy_dtype)
-        self.shapes = tf.constant(time_shapes(self.fft_size, num_terms), dtype)
-        self.offsets: Offsets | None = None
+        self.shapes = tf.constant(legendre_basis(self.fft_size, num_legendre), dtype)
+        self.cfo: SymbolCFO | None = None
         self._centres: tf.Tensor | None = None
 
     def _with(self, **changes: Any) -> "ChannelFitter":
@@ -109,46 +113,47 @@ class ChannelFitter:
         return changed
 
     def joining(self, centres: tf.Tensor) -> "ChannelFitter":
-        """For one constant channel under several symbols, at the times ``[batch, symbol]``."""
+        """A fitter of one constant channel to several symbols, at the times ``[batch, symbol]``."""
         basis, streams = self.basis.repeated(centres.shape[1]), (self.num_streams, self.num_layers)
         return ChannelFitter(basis, 1, centres.dtype, *streams)._with(_centres=centres)
 
     def reading(self, subcarriers: tf.Tensor) -> "ChannelFitter":
-        """A fitter that reads only these, ``[batch, subcarrier]`` of 1 or 0."""
+        """A fitter that uses only the subcarriers in this mask, ``[batch, subcarrier]``."""
         count = tf.maximum(tf.reduce_sum(subcarriers, -1, keepdims=True), 1)
         return self._with(occupied=subcarriers[:, None], num_occupied=count)
 
-    def _offsets(self, angles: tf.Tensor, num_users: int, num_layers: int) -> Offsets:
-        centres = tf.zeros([1, 1], angles.dtype)
+    def _symbol_cfo(self, values: tf.Tensor, num_users: int, num_layers: int) -> SymbolCFO:
+        centres = tf.zeros([1, 1], values.dtype)
         if self._centres is not None:
             centres = for_each_stream(self._centres, num_users)
-        return Offsets.of(angles, num_layers, self.fft_size // centres.shape[1], centres)
+        return SymbolCFO.of(values, num_layers, self.fft_size // centres.shape[1], centres)
 
-    def under(self, offsets: tf.Tensor) -> "ChannelFitter":
-        """A fitter for streams with these frequency offsets, ``[batch * stream]``."""
+    def with_cfos(self, cfo: tf.Tensor) -> "ChannelFitter":
+        """A fitter for streams with these CFOs, ``[batch * stream]``."""
         users = (self.num_streams // self.num_layers, self.num_layers)
-        return self._with(offsets=self._offsets(tf.cast(offsets, self.shapes.dtype), *users))
+        return self._with(cfo=self._symbol_cfo(tf.cast(cfo, self.shapes.dtype), *users))
 
     def centred(self, spectrum: tf.Tensor) -> tuple["ChannelFitter", tf.Tensor]:
-        """With the users' mean offset taken out of the fitter, and out of a received ``spectrum``.
+        """The fitter and a received ``spectrum``, with the users' mean CFO removed from both.
 
-        That puts pilots back on their own subcarriers. It is exact only if none are empty.
+        This returns the pilots to their own subcarriers. It is exact only without empty
+        subcarriers.
         """
-        if self.offsets is None:
+        if self.cfo is None:
             return self, spectrum
-        mean = self.total(self.offsets.angles) / self.num_streams
-        common = self._offsets(mean, 1, 1)
+        mean = self.total(self.cfo.values) / self.num_streams
+        common = self._symbol_cfo(mean, 1, 1)
         spectrum = common.to_spectra(common.removed(common.to_samples(spectrum)))
         if self.num_streams == self.num_layers:
-            return self._with(offsets=None), spectrum
-        return self.under(self.offsets.angles - self.shared(mean)), spectrum
+            return self._with(cfo=None), spectrum
+        return self.with_cfos(self.cfo.values - self.shared(mean)), spectrum
 
-    def alike(self, covariance: tf.Tensor) -> tf.Tensor:
-        """The streams' ``covariance`` as the antennas see it: unequal offsets draw errors apart."""
-        if self.offsets is None or self.num_streams == self.num_layers:
+    def decorrelated(self, covariance: tf.Tensor) -> tf.Tensor:
+        """The streams' error ``covariance``, decorrelated over a symbol by their unequal CFOs."""
+        if self.cfo is None or self.num_streams == self.num_layers:
             return covariance
-        angles = by_stream(self.offsets.angles, self.num_streams)
-        half = tf.maximum(abs(angles[:, None] - angles[:, :, None]) / 2, 1e-6)
+        values = by_stream(self.cfo.values, self.num_streams)
+        half = tf.maximum(abs(values[:, None] - values[:, :, None]) / 2, 1e-6)
         return scale((tf.sin(half) / half)[..., None], covariance)
 
     def total(self, x: tf.Tensor) -> tf.Tensor:
@@ -159,16 +164,18 @@ class ChannelFitter:
         """An example's value for each of its streams."""
         return for_each_stream(x, self.num_streams)
 
-    def responses(self, coefficients: tf.Tensor, axes: tf.Tensor) -> tf.Tensor:
-        """``[batch * stream, antenna, term, subcarrier]``."""
-        return self.basis.responses(rotate(tf.cast(coefficients, axes.dtype), axes, back=True))
+    def responses(self, coefficients: tf.Tensor, kl_basis: tf.Tensor) -> tf.Tensor:
+        """``[batch * stream, antenna, order, subcarrier]``."""
+        return self.basis.responses(
+            change_basis(tf.cast(coefficients, kl_basis.dtype), kl_basis, back=True)
+        )
 
     def channel(self, responses: tf.Tensor) -> SymbolChannel:
         """The operator with these responses."""
-        return SymbolChannel(self.shapes, responses, self.occupied, self.num_streams, self.offsets)
+        return SymbolChannel(self.shapes, responses, self.occupied, self.num_streams, self.cfo)
 
     def energy(self, spectrum: tf.Tensor, responses: tf.Tensor, sent: SoftSymbols) -> tf.Tensor:
-        """``[batch, antenna]``: that of ``spectrum``, and of what uncertain symbols add to it."""
+        """``[batch, antenna]``: the energy of ``spectrum``, plus that of the symbol errors."""
         return inner(spectrum, spectrum) + self.total(sent.uncertain_energy(responses))
 
     def residual_noise(self, fit: Fit, sent: SoftSymbols) -> tf.Tensor:
@@ -177,8 +184,8 @@ class ChannelFitter:
         free = tf.maximum(self.num_occupied - absorbed, LEAST_FREEDOM * self.num_occupied)
         return self.energy(fit.residual, fit.responses, sent) / free
 
-    def start(self, prior: Belief, responses: tf.Tensor, residual: tf.Tensor) -> Fit:
-        """The fit that is just the prior, whose responses and residual are given."""
+    def start(self, prior: KalmanState, responses: tf.Tensor, residual: tf.Tensor) -> Fit:
+        """The fit that equals the prior, whose responses and residual are given."""
         error = tf.cast(trace(prior.covariance), self.shapes.dtype)
         nothing = tf.zeros_like(error)
         score = tf.zeros_like(prior.mean)
@@ -187,8 +194,8 @@ class ChannelFitter:
     def step(
         self,
         fit: Fit,
-        prior: Belief,
-        axes: tf.Tensor,
+        prior: KalmanState,
+        kl_basis: tf.Tensor,
         sent: SoftSymbols,
         least_noise: tf.Tensor,
         certainty: tf.Tensor = 1.0,
@@ -210,16 +217,19 @@ class ChannelFitter:
         information = weight * double(sent_energy)
         shrink = shrinkage(prior.covariance, double(certainty) * information)
 
-        # Without the second term, doubtful decisions would inflate the channel in its fades.
+        # Without the covariance term, unreliable decisions would inflate the channel in its fades.
         projected = self.channel(fit.responses).project(fit.residual)
-        score = tf.math.conj(sent.mean)[:, None, None] * projected - sent.doubt(fit.responses)
+        score = tf.math.conj(sent.mean)[:, None, None] * projected - sent.error_correlation(
+            fit.responses
+        )
         gradient = (
-            per_antenna(weight) * double(rotate(self.basis.correlate(score), axes)) - fit.score
+            per_antenna(weight) * double(change_basis(self.basis.correlate(score), kl_basis))
+            - fit.score
         )
         direction = times(shrink, gradient)
         change = times(prior.covariance, direction)
 
-        responses = self.responses(change, axes)
+        responses = self.responses(change, kl_basis)
         effect = self.channel(responses).apply(sent.mean)
         softness = self.total(certainty + tf.zeros_like(sent_energy)) / self.num_streams
         curvature = double(softness * self.energy(effect, responses, sent)) / double(noise)
@@ -236,14 +246,16 @@ class ChannelFitter:
         )
 
 
-def value_only(prior: Belief, resolves_slope: tf.Tensor) -> tuple[Belief, tf.Tensor]:
-    """The prior for a symbol that may show each subcarrier at one instant only, as a chirp does.
+def zeroth_order_only(
+    prior: KalmanState, resolves_first_order: tf.Tensor
+) -> tuple[KalmanState, tf.Tensor]:
+    """The prior for a symbol that may observe each subcarrier at one instant, as a chirp does.
 
-    Where ``resolves_slope [batch]`` is 0, only the constant term is fitted, and it absorbs the
-    others' uncertainty. Also returns 1 or 0 for each term that is fitted, as a row.
+    Where ``resolves_first_order [batch]`` is 0, only order 0 is fitted, and it takes on the
+    variance of the other orders. The second result is a row with 1 for each fitted order.
     """
     constant = tf.one_hot(0, prior.mean.shape[1], dtype=tf.float64)[:, None, None]
-    fitted = tf.maximum(constant, double(resolves_slope)[:, None, None, None])
+    fitted = tf.maximum(constant, double(resolves_first_order)[:, None, None, None])
     variances = tf.stack([prior.covariance[:, i, i] for i in range(prior.mean.shape[1])], 1)
     absorbed = constant * tf.reduce_sum((1 - fitted) * variances, 1, keepdims=True)
     covariance = fitted[:, None] * fitted[:, :, None] * prior.covariance

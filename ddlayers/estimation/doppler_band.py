@@ -1,8 +1,8 @@
-"""The band of Dopplers that each stream's filter is given.
+"""The Doppler support that each stream's Kalman filter assumes.
 
-A band that is too wide admits a little noise, and one that is too narrow loses the channel. So it
-reaches out towards an offset as soon as there may be one, and lets go of the other side only when
-that offset is beyond doubt. Angles are radians a symbol.
+The filter assumes a flat spectrum over a band of Dopplers. Too wide a band admits some noise, but
+too narrow a band loses the channel. So a plausible CFO already extends the near edge, and the far
+edge moves only once the CFO is significant. All frequencies are normalised.
 """
 
 from typing import NamedTuple
@@ -12,112 +12,129 @@ import tensorflow as tf
 
 from ..kernels.numerics import double
 from ..kernels.streams import mean_by_user
-from .cfo_estimate import OffsetEstimate
+from .cfo_estimate import CFOEstimate
 from .doppler_estimate import DopplerEstimate
 from .doppler_model import DopplerModel
-from .kalman import Belief
+from .kalman import KalmanState
 
 #: The model's Doppler over a given one, and over an estimated one. The model resonates at 0.93 of
 #: its Doppler, and predicts best with that on the peak at the edge of a Jakes spectrum.
 GIVEN_MARGIN, ESTIMATED_MARGIN = 1.07, 1.06
-#: Standard errors that are added to an estimated Doppler, and for the error of an offset.
-ESTIMATED_DEVIATIONS, OFFSET_DEVIATIONS = 0.8, 1.0
-#: Standard errors by which an estimated Doppler may be short, when it is held against a given one.
+#: Standard errors that are added to an estimated Doppler, and to the band for the CFO's error.
+ESTIMATED_DEVIATIONS, CFO_DEVIATIONS = 0.8, 1.0
+#: Standard errors that are added to an estimated Doppler before comparing it with a given one.
 SHORTFALL_DEVIATIONS = 2.0
-#: A given band is not widened beyond this, near which the symbols no longer sample it.
+#: A given band is not widened beyond this half-width, which is close to the symbol rate's limit.
 WIDEST_BAND = 2.6
-#: The least that a spread around an offset is taken to be, as a share of that around another point.
+#: The least spread around a CFO, as a share of the spread that was measured around another centre.
 LEAST_SPREAD = 0.3
-#: The least and the most band for an offset's drift; and the most as a multiple of that offset.
-DRIFT_BAND, WIDEST_DRIFT_BAND, SMALL_OFFSET_BAND = 0.12, 0.4, 3.0
-#: The most, in half-widths, that states are moved in a symbol. More would amplify their noise.
+#: The least and the largest half-width for a drifting CFO, and the largest as a multiple of the
+#: CFO.
+DRIFT_BAND, WIDEST_DRIFT_BAND, SMALL_CFO_BAND = 0.12, 0.4, 3.0
+#: The largest shift of the states in one symbol, in half-widths. More would amplify their noise.
 MOST_SHIFT = 0.15
-#: A smaller change of the centre is taken for the channel's own, and so takes the states along.
+#: A smaller change of the centre counts as a real drift, so the states are not shifted for it.
 LARGEST_DRIFT = 0.008
-#: The power to which the odds of a moving channel are raised: half an offset would help neither.
+#: The exponent on the odds of a time-varying channel, since half a CFO fits neither hypothesis.
 DECISIVENESS = 4
 
 
 class DopplerBand(NamedTuple):
     """``[batch * stream]``, in double precision."""
 
-    #: Its half-width and its centre.
-    angle: tf.Tensor
-    offset: tf.Tensor
-    #: How probably the channel moves within a symbol, and the offset that applies there.
-    moves: tf.Tensor
-    inner_offset: tf.Tensor
+    #: The band's half-width and its centre.
+    half_width: tf.Tensor
+    cfo: tf.Tensor
+    #: The probability that the channel varies within a symbol, and the CFO that applies there.
+    time_varying: tf.Tensor
+    intra_symbol_cfo: tf.Tensor
 
     def readout(self, model: DopplerModel, direction: tf.Tensor) -> tf.Tensor:
-        """From the state to a symbol's terms, for a filter that runs forward (1) or back (-1)."""
-        return model.readout(direction * self.angle * self.moves)
+        """Maps the state to Legendre coefficients, going forward (1) or backward (-1)."""
+        return model.readout(direction * self.half_width * self.time_varying)
 
     def adopt(
-        self, model: DopplerModel, belief: Belief, old: "DopplerBand", direction: tf.Tensor
-    ) -> Belief:
-        """A belief that was formed on the ``old`` band, with its Dopplers left where they are."""
-        # Following a band that narrows would amplify it too.
-        stretch = tf.minimum(old.angle / self.angle, 1)
-        change = old.offset - self.offset
+        self,
+        model: DopplerModel,
+        kalman_state: KalmanState,
+        old: "DopplerBand",
+        direction: tf.Tensor,
+    ) -> KalmanState:
+        """A state that refers to the ``old`` band, expressed on this band."""
+        # Stretching the states onto a narrower band would amplify their noise too.
+        stretch = tf.minimum(old.half_width / self.half_width, 1)
+        change = old.cfo - self.cfo
         change -= tf.clip_by_value(change, -LARGEST_DRIFT, LARGEST_DRIFT)
-        shift = tf.clip_by_value(direction * change / self.angle, -MOST_SHIFT, MOST_SHIFT)
-        return belief._replace(mean=model.remap(belief.mean, stretch, shift))
+        shift = tf.clip_by_value(direction * change / self.half_width, -MOST_SHIFT, MOST_SHIFT)
+        return kalman_state._replace(mean=model.remap(kalman_state.mean, stretch, shift))
 
     def advance(
         self,
         model: DopplerModel,
-        belief: Belief,
+        kalman_state: KalmanState,
         power: tf.Tensor,
         elapsed: tf.Tensor,
         direction: tf.Tensor,
         kept: tf.Tensor = 1.0,
-    ) -> Belief:
-        """``belief`` after so many symbol lengths, from the share ``kept`` of each state."""
-        moved = belief.advance(model.transition(self.angle * elapsed) * kept, power)
-        return moved.turned(direction * elapsed * self.offset)
+    ) -> KalmanState:
+        """Predict over ``elapsed`` symbol lengths, after scaling each state by ``kept``."""
+        moved = kalman_state.advance(model.transition(self.half_width * elapsed) * kept, power)
+        return moved.rotated(direction * elapsed * self.cfo)
 
 
-class Outlook(NamedTuple):
-    """What follows from the estimates of Doppler and offset, ``[batch * stream]``."""
+class DopplerSupport(NamedTuple):
+    """The band and the spread for the estimated Doppler and CFO, ``[batch * stream]``."""
 
     band: DopplerBand
-    #: The offset around which the Doppler is measured.
+    #: The CFO around which the Doppler is measured.
     centre: tf.Tensor
-    #: The Doppler around any offset that there may be, and its standard error.
+    #: The Doppler spread around any plausible CFO, and its standard error.
     spread: tf.Tensor
     spread_error: tf.Tensor
 
     @classmethod
     def of(
-        cls, doppler: DopplerEstimate, offset: OffsetEstimate, given: float | None, num_layers: int
-    ) -> "Outlook":
-        """``given`` is the angle of the user's ``max_doppler``."""
-        measured, error, moves = doppler.posterior()
-        possible, certain, apart = offset.verdict(tf.minimum(measured, given or 0.0))
-        beside = 2 * (possible - apart) ** 2
+        cls, doppler: DopplerEstimate, cfo: CFOEstimate, given: float | None, num_layers: int
+    ) -> "DopplerSupport":
+        """``given`` is the user's ``max_doppler``, normalised."""
+        measured, error, time_varying = doppler.posterior()
+        possible, certain, separated = cfo.hypothesis_test(tf.minimum(measured, given or 0.0))
+        beside = 2 * (possible - separated) ** 2
         spread = tf.sqrt(tf.maximum(measured**2 - beside, (LEAST_SPREAD * measured) ** 2))
         estimated = ESTIMATED_MARGIN * (measured + ESTIMATED_DEVIATIONS * error)
-        # The edges move towards the offset: the trailing one by `low`, the leading one by `high`.
+        # Both edges move towards the CFO: the far one by `low`, and the near one by `high`.
         if given is None:
-            angle, low = estimated, abs(apart)
+            half_width, low = estimated, abs(separated)
             high = tf.maximum(abs(possible) - ESTIMATED_MARGIN * (measured - spread), low)
         else:
-            angle = tf.zeros_like(spread) + min(GIVEN_MARGIN * given, 2 * np.pi)
-            # A lopsided spectrum may still fill the given band, so that moves only as it must.
+            half_width = tf.zeros_like(spread) + min(GIVEN_MARGIN * given, 2 * np.pi)
+            # An asymmetric spectrum may still fill the given band, so the band moves only if it
+            # must.
             room = tf.maximum(given - spread - SHORTFALL_DEVIATIONS * error, 0)
             low, high = (tf.maximum(abs(x) - room, 0) for x in (certain, possible))
-        margin = OFFSET_DEVIATIONS * offset.error
+        margin = CFO_DEVIATIONS * cfo.error
         low, high = tf.maximum(low - margin, 0), high + tf.minimum(margin, high)
         if given is not None:
-            high = tf.minimum(high, low + 2 * tf.maximum(WIDEST_BAND - angle, 0))
+            high = tf.minimum(high, low + 2 * tf.maximum(WIDEST_BAND - half_width, 0))
 
-        # A drifting offset's estimate lags, which shows as spread, whatever the user has said.
-        reach = SMALL_OFFSET_BAND * offset.reach
+        # The estimate of a drifting CFO lags, which looks like spread even if the user gave none.
+        reach = SMALL_CFO_BAND * cfo.reach
         lagging = tf.minimum(estimated, tf.clip_by_value(reach, DRIFT_BAND, WIDEST_DRIFT_BAND))
         least = tf.maximum(lagging, tf.minimum(reach, DRIFT_BAND))
-        angle = tf.maximum(angle + (high - low) / 2, least)
+        half_width = tf.maximum(half_width + (high - low) / 2, least)
 
-        shift, moving = (mean_by_user(x, num_layers) for x in ((high + low) / 2, moves))
-        shift *= tf.sign(offset.mean)
-        inner = shift * moving**DECISIVENESS / (moving**DECISIVENESS + (1 - moving) ** DECISIVENESS)
-        return cls(DopplerBand(*map(double, (angle, shift, moves, inner))), apart, spread, error)
+        shift, p_time_varying = (
+            mean_by_user(x, num_layers) for x in ((high + low) / 2, time_varying)
+        )
+        shift *= tf.sign(cfo.mean)
+        inner = (
+            shift
+            * p_time_varying**DECISIVENESS
+            / (p_time_varying**DECISIVENESS + (1 - p_time_varying) ** DECISIVENESS)
+        )
+        return cls(
+            DopplerBand(*map(double, (half_width, shift, time_varying, inner))),
+            separated,
+            spread,
+            error,
+        )

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.cfo import turn
+from ..kernels.cfo import rotate_phase
 from ..kernels.numerics import swap_axes
 from ..kernels.small_matrices import invert, times
 
@@ -62,54 +62,56 @@ def shrinkage(covariance: tf.Tensor, information: tf.Tensor) -> tf.Tensor:
     return invert(identity(covariance.shape[1]) + per_antenna(information) * covariance)
 
 
-class Belief(NamedTuple):
-    """A Gaussian for each component."""
+class KalmanState(NamedTuple):
+    """The mean and the covariance of each component's state."""
 
     mean: tf.Tensor
     covariance: tf.Tensor
 
-    def advance(self, transition: tf.Tensor, power: tf.Tensor) -> "Belief":
+    def advance(self, transition: tf.Tensor, power: tf.Tensor) -> "KalmanState":
         """One step of a stationary process of this ``power [batch, antenna, component]``."""
         stationary = identity(transition.shape[1]) * power[:, None, None]
         moved = _right(_left(transition, self.covariance - stationary), transition)
-        return Belief(_left(transition, self.mean), moved + stationary)
+        return KalmanState(_left(transition, self.mean), moved + stationary)
 
-    def turned(self, angle: tf.Tensor) -> "Belief":
-        """With every state times ``exp(j angle [batch])``."""
-        return self._replace(mean=turn(self.mean, angle))
+    def rotated(self, angle: tf.Tensor) -> "KalmanState":
+        """The state times ``exp(j angle [batch])``."""
+        return self._replace(mean=rotate_phase(self.mean, angle))
 
-    def read(self, readout: tf.Tensor) -> tuple["Belief", tf.Tensor]:
-        """The belief about ``readout @ state``, and the state's covariance with that."""
+    def read(self, readout: tf.Tensor) -> tuple["KalmanState", tf.Tensor]:
+        """The Gaussian of ``readout @ state``, and its cross-covariance with the state."""
         cross = _right(self.covariance, readout)
-        return Belief(_left(readout, self.mean), _left(readout, cross)), cross
+        return KalmanState(_left(readout, self.mean), _left(readout, cross)), cross
 
     def update(
         self,
-        prior: "Belief",
+        prior: "KalmanState",
         cross: tf.Tensor,
         score: tf.Tensor,
         information: tf.Tensor,
         coverage: tf.Tensor = 1.0,
-    ) -> "Belief":
-        """Take in a measurement that moved ``prior.mean`` by ``prior.covariance @ score``.
+    ) -> "KalmanState":
+        """The update with a measurement that moved ``prior.mean`` by ``prior.covariance @ score``.
 
-        One that sees only the share ``coverage [batch, 1]`` of the channel's dimensions takes away
-        only that share of the variance.
+        A measurement that observes only the share ``coverage [batch, 1]`` of the channel's
+        dimensions removes only that share of the variance.
         """
         gain = per_antenna(coverage * information) * shrinkage(prior.covariance, information)
         covariance = self.covariance - times(times(cross, gain), _transposed(cross))
-        return Belief(self.mean + times(cross, score), (covariance + _transposed(covariance)) / 2)
+        return KalmanState(
+            self.mean + times(cross, score), (covariance + _transposed(covariance)) / 2
+        )
 
-    def reversed(self) -> "Belief":
-        """With time reversed, which negates the states of odd order."""
+    def reversed(self) -> "KalmanState":
+        """The state with time reversed, which negates its entries of odd order."""
         signs = (-1.0) ** np.arange(self.mean.shape[1])[:, None, None, None]
-        return Belief(self.mean * signs, self.covariance * (signs * signs[:, 0]))
+        return KalmanState(self.mean * signs, self.covariance * (signs * signs[:, 0]))
 
-    def join(self, other: "Belief", power: tf.Tensor) -> "Belief":
-        """With a belief from other measurements. Both hold the prior, which counts only once."""
+    def join(self, other: "KalmanState", power: tf.Tensor) -> "KalmanState":
+        """Combine with a state from other measurements, counting their common prior once."""
         stationary = identity(self.mean.shape[1]) * power[:, None, None]
         mine, theirs = (invert(b.covariance + ROUNDING * stationary) for b in (self, other))
         covariance = invert(mine + theirs - identity(self.mean.shape[1]) / power[:, None, None])
-        return Belief(
+        return KalmanState(
             times(covariance, times(mine, self.mean) + times(theirs, other.mean)), covariance
         )

@@ -1,4 +1,4 @@
-"""A symbol's fit without its prior, which any filter can take in again."""
+"""A symbol's channel estimate with the prior removed, which any Kalman filter can reuse."""
 
 from typing import NamedTuple
 
@@ -6,55 +6,68 @@ import tensorflow as tf
 
 from ..kernels.numerics import double, ratio
 from ..kernels.small_matrices import times
-from .channel_fit import Fit, value_only
-from .delay_profile import rotate
-from .kalman import Belief, per_antenna, shrinkage
+from .channel_fit import Fit, zeroth_order_only
+from .delay_profile import change_basis
+from .kalman import KalmanState, per_antenna, shrinkage
 
-#: A symbol with this share of the best one's information counts in full.
+#: A symbol with this share of the best symbol's information has full weight.
 TRUSTED_SHARE = 2 / 3
 
 
 class Measurement(NamedTuple):
-    """Of each stream's channel in one symbol."""
+    """Each stream's channel in one symbol."""
 
-    #: ``[batch * stream, term, part, antenna, component]``, on no profile's axes.
-    terms: tf.Tensor
-    #: ``[batch * stream, antenna]``: the inverse of each one's variance.
+    #: ``[batch * stream, order, part, antenna, component]``, in the prolate basis.
+    coefficients: tf.Tensor
+    #: ``[batch * stream, antenna]``: the inverse of a coefficient's error variance.
     information: tf.Tensor
     #: As in ``Symbol``.
-    resolves_slope: tf.Tensor
+    resolves_first_order: tf.Tensor
     coverage: tf.Tensor
 
     @classmethod
     def of(
         cls,
         fit: Fit,
-        prior: Belief,
-        axes: tf.Tensor,
+        prior: KalmanState,
+        kl_basis: tf.Tensor,
         information: tf.Tensor,
-        resolves_slope: tf.Tensor,
+        resolves_first_order: tf.Tensor,
         coverage: tf.Tensor,
     ) -> "Measurement":
-        """The one that moves ``prior`` as far as ``fit`` did."""
+        """The measurement that, together with ``prior``, gives the estimate ``fit``."""
         variance = ratio(tf.ones_like(information), information)
         innovation = times(prior.covariance, fit.score) + per_antenna(variance) * fit.score
-        terms = tf.cast(prior.mean + innovation / per_antenna(double(coverage)), axes.dtype)
-        return cls(rotate(terms, axes, back=True), information, resolves_slope, coverage)
+        coefficients = tf.cast(
+            prior.mean + innovation / per_antenna(double(coverage)), kl_basis.dtype
+        )
+        return cls(
+            change_basis(coefficients, kl_basis, back=True),
+            information,
+            resolves_first_order,
+            coverage,
+        )
 
     def weighed(self) -> "Measurement":
-        """Of a whole slot, with the symbols on axis 1: those far behind the best count even less.
+        """A slot's measurements, symbols on axis 1, with the least informative ones weighted down.
 
-        A symbol whose residual stands out has probably slipped on a stretch of subcarriers. That
-        error is no noise, and its neighbours would hand it back to it round after round.
+        A symbol with an unusually large residual probably has a cycle slip on some subcarriers. At
+        full weight it would bias its neighbours, which would confirm the slip in the next
+        iteration.
         """
         share = ratio(self.information, tf.reduce_max(self.information, 1, keepdims=True))
         return self._replace(information=self.information * tf.minimum(share / TRUSTED_SHARE, 1))
 
-    def update(self, belief: Belief, readout: tf.Tensor, axes: tf.Tensor) -> Belief:
-        """``belief``, which lies on ``axes``, with this taken in."""
-        prior, cross = belief.read(readout)
-        prior, fitted = value_only(prior, self.resolves_slope)
-        innovation, coverage = double(rotate(self.terms, axes)) - prior.mean, double(self.coverage)
+    def update(
+        self, kalman_state: KalmanState, readout: tf.Tensor, kl_basis: tf.Tensor
+    ) -> KalmanState:
+        """The update of ``kalman_state``, which is in ``kl_basis``, with this measurement."""
+        prior, cross = kalman_state.read(readout)
+        prior, fitted = zeroth_order_only(prior, self.resolves_first_order)
+        innovation, coverage = (
+            double(change_basis(self.coefficients, kl_basis)) - prior.mean,
+            double(self.coverage),
+        )
         score = times(shrinkage(prior.covariance, self.information), innovation)
         score *= per_antenna(coverage * self.information)
-        return belief.update(prior, cross * fitted, score, self.information, coverage)
+        return kalman_state.update(prior, cross * fitted, score, self.information, coverage)

@@ -1,4 +1,4 @@
-"""What the tracker knows of each channel's change in time: its Doppler and its offset."""
+"""The estimates of how each channel changes over time: its Doppler and its CFO."""
 
 from typing import NamedTuple
 
@@ -6,18 +6,28 @@ import tensorflow as tf
 
 from ..kernels.numerics import where_example
 from ..kernels.streams import mean_by_user
-from .cfo_estimate import OffsetEstimate
-from .cfo_evidence import COHERENT_ANGLE, GLANCE, Turn, glance_back
-from .doppler_band import Outlook
-from .doppler_estimate import Centre, DopplerEstimate, Sighting
+from .cfo_estimate import CFOEstimate
+from .cfo_evidence import COHERENT_DOPPLER, DIFFERENCE_LAG, PhaseRotation, extrapolate_back
+from .doppler_band import DopplerSupport
+from .doppler_estimate import Centre, ChannelSnapshot, DopplerEstimate
+
+
+class Observation(NamedTuple):
+    """One symbol's channel estimate, in the order of the arguments of ``DopplerEstimate.add``."""
+
+    measured: tf.Tensor
+    variance: tf.Tensor
+    power: tf.Tensor
+    antenna_weights: tf.Tensor
+    resolves_first_order: tf.Tensor
 
 
 class Motion(NamedTuple):
-    """Both estimates, and what follows from them."""
+    """Both estimates, and the Doppler support that follows from them."""
 
     doppler: DopplerEstimate
-    offset: OffsetEstimate
-    outlook: Outlook
+    cfo: CFOEstimate
+    support: DopplerSupport
 
     def advance(self, elapsed: tf.Tensor, remember: tf.Tensor) -> "Motion":
         """As for ``DopplerEstimate``."""
@@ -25,31 +35,33 @@ class Motion(NamedTuple):
 
     def add(
         self,
-        seen: tuple[tf.Tensor, ...],
+        observation: Observation,
         certainty: tf.Tensor,
         direction: tf.Tensor,
         given: float | None,
         num_layers: int,
     ) -> "Motion":
-        """``seen`` are the arguments of ``DopplerEstimate.add``, fitted under this outlook."""
-        centre = Centre(direction, self.outlook.centre, self.outlook.band.inner_offset)
-        measured, variance, power, shares, resolves_slope = seen
-        doppler = self.doppler.add(measured, variance, power, shares, resolves_slope, centre)
-        given_as = (centre.inner_offset, direction, self.outlook.band.moves)
-        offset, sign, moves = (tf.cast(x, variance.dtype) for x in given_as)
-        glance = Sighting(glance_back(measured, offset, sign), variance, 0 * moves + GLANCE)
-        shown = mean_by_user(self.outlook.spread * moves * resolves_slope, num_layers)
-        last = where_example(shown > COHERENT_ANGLE, glance, self.doppler.last)
-        turn = Turn.between(last, doppler.last, power, shares, num_layers)
+        """The update with one symbol, which was fitted under the present support."""
+        centre = Centre(direction, self.support.centre, self.support.band.intra_symbol_cfo)
+        measured, variance, power, antenna_weights, resolves_first_order = observation
+        doppler = self.doppler.add(*observation, centre)
+        given_as = (centre.intra_symbol_cfo, direction, self.support.band.time_varying)
+        cfo, sign, time_varying = (tf.cast(x, variance.dtype) for x in given_as)
+        extrapolated = ChannelSnapshot(
+            extrapolate_back(measured, cfo, sign), variance, 0 * time_varying + DIFFERENCE_LAG
+        )
+        shown = mean_by_user(self.support.spread * time_varying * resolves_first_order, num_layers)
+        last = where_example(shown > COHERENT_DOPPLER, extrapolated, self.doppler.last)
+        rotation = PhaseRotation.between(last, doppler.last, power, antenna_weights, num_layers)
         age, certainty = (mean_by_user(x, num_layers) for x in (last.age, certainty))
-        offset = self.offset.add(turn, age, direction, certainty)
-        return Motion(doppler, offset, Outlook.of(doppler, offset, given, num_layers))
+        cfo = self.cfo.add(rotation, age, direction, certainty)
+        return Motion(doppler, cfo, DopplerSupport.of(doppler, cfo, given, num_layers))
 
     def where(self, is_trusted: tf.Tensor, old: "Motion", num_layers: int) -> "Motion":
-        """This in the trusted streams, and else ``old``. A user's offset needs all their layers."""
+        """These estimates in trusted streams, else ``old``. A CFO needs all its user's layers."""
         all_trusted = mean_by_user(tf.cast(is_trusted, tf.float32), num_layers) == 1
         return Motion(
             where_example(is_trusted, self.doppler, old.doppler),
-            where_example(all_trusted, self.offset, old.offset),
-            where_example(all_trusted, self.outlook, old.outlook),
+            where_example(all_trusted, self.cfo, old.cfo),
+            where_example(all_trusted, self.support, old.support),
         )

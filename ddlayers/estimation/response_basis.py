@@ -1,10 +1,10 @@
-r"""The frequency responses of all paths between the first lag and the last, in few components.
+r"""The prolate basis: few functions that span the frequency response of any path within the lags.
 
 A path at the delay :math:`\tau` has the response :math:`e^{-j 2 \pi f \tau}`, whether or not
 :math:`\tau` is a whole sample. Measured from the centres of the band and of the lags, its real part
-is even in frequency and its imaginary part odd. The components are the prolate functions that span
-those parts, so every path has real coefficients up to its own phase, and a channel's covariance
-is real.
+is even in frequency and its imaginary part odd. The basis consists of the prolate functions that
+span those parts. Every path then has real coefficients up to its own phase, and a channel's
+covariance is real.
 """
 
 import copy
@@ -12,18 +12,18 @@ import copy
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.bases import half_sample_paths, tap_basis, time_shapes
+from ..kernels.bases import half_sample_paths, legendre_basis, tap_basis
 from ..kernels.numerics import transform_rows
 from ..kernels.piecewise import Piecewise
 
 #: Components with less of a path's energy are left out. Each one kept adds noise.
 LEAST_ENERGY = 1e-6
-#: Nepers by which the delay profile is first taken to fall over the lags.
+#: The initial power delay profile falls by this many nepers over the lags.
 FIRST_DECAY = 3.0
-#: The share of a slope that may pass for a constant channel, beyond what random pilots let pass.
+#: The share of a first-order signal that order 0 may explain, beyond its share with random pilots.
 MOST_AMBIGUITY = 0.15
-#: Pilots that show less of an offset's slope are not asked for it.
-LEAST_OFFSET_SHARE = 0.25
+#: Pilots that keep less of a CFO's first-order signal are not used to estimate the CFO.
+LEAST_CFO_SHARE = 0.25
 
 
 def _leading_functions(rows: np.ndarray) -> np.ndarray:
@@ -36,9 +36,10 @@ def _leading_functions(rows: np.ndarray) -> np.ndarray:
 
 
 class ResponseBasis:
-    """Coefficients are real, ``[batch, term, part, antenna, component]``.
+    """Coefficients are real, ``[batch, order, part, antenna, component]``.
 
-    The first tap is ``first_tap`` samples after the start of the FFT's window.
+    The order is the Legendre polynomial's, and the parts are the real and the imaginary one. The
+    first tap is ``first_tap`` samples after the start of the FFT window.
     """
 
     def __init__(self, occupied: np.ndarray, num_taps: int, first_tap: int = 0) -> None:
@@ -64,9 +65,9 @@ class ResponseBasis:
         #: ``[path, component]``: paths at every half sample of delay, of both kinds.
         self.paths = np.concatenate([exact, truncated])
         decay = np.exp(-FIRST_DECAY * np.arange(len(exact)) / len(exact))
-        axes = np.linalg.eigh(exact.T * decay @ exact)[1]
+        kl_basis = np.linalg.eigh(exact.T * decay @ exact)[1]
         #: Orthogonal, with columns that are localised in delay.
-        self.first_axes = axes * np.sign(decay @ exact @ axes + 1e-300)
+        self.initial_kl_basis = kl_basis * np.sign(decay @ exact @ kl_basis + 1e-300)
 
     def repeated(self, count: int) -> "ResponseBasis":
         """For ``count`` symbols that see one channel, with their subcarriers laid end to end."""
@@ -81,8 +82,8 @@ class ResponseBasis:
         return self._by_precision[dtype]
 
     def responses(self, coefficients: tf.Tensor) -> tf.Tensor:
-        """``[batch, antenna, term, subcarrier]``, zero on empty subcarriers."""
-        by_antenna = tf.transpose(self._turn_odd(coefficients, -1), [0, 3, 1, 2, 4])
+        """``[batch, antenna, order, subcarrier]``, zero on empty subcarriers."""
+        by_antenna = tf.transpose(self._rotate_odd(coefficients, -1), [0, 3, 1, 2, 4])
         parts = self._piecewise(coefficients.dtype).apply(by_antenna)
         centred = tf.complex(parts[..., 0, :], parts[..., 1, :])
         return centred * tf.constant(self._ramp, centred.dtype)
@@ -92,20 +93,20 @@ class ResponseBasis:
         centred = spectra * tf.constant(self._ramp.conj(), spectra.dtype)
         parts = tf.stack([tf.math.real(centred), tf.math.imag(centred)], -2)
         by_antenna = self._piecewise(parts.dtype).adjoint(parts)
-        return self._turn_odd(tf.transpose(by_antenna, [0, 2, 3, 1, 4]), 1)
+        return self._rotate_odd(tf.transpose(by_antenna, [0, 2, 3, 1, 4]), 1)
 
-    def _turn_odd(self, coefficients: tf.Tensor, sign: int) -> tf.Tensor:
+    def _rotate_odd(self, coefficients: tf.Tensor, sign: int) -> tf.Tensor:
         """The odd components times ``sign * j``."""
-        turned = sign * tf.stack([-coefficients[:, :, 1], coefficients[:, :, 0]], 2)
-        return tf.where(np.arange(self.rank) < self._num_even, coefficients, turned)
+        rotated = sign * tf.stack([-coefficients[:, :, 1], coefficients[:, :, 0]], 2)
+        return tf.where(np.arange(self.rank) < self._num_even, coefficients, rotated)
 
     def complex_functions(self) -> np.ndarray:
         """``[component, subcarrier]``: each component's response."""
-        turns = np.where(np.arange(self.rank) < self._num_even, 1, -1j)
-        return turns[:, None] * self._functions * self._ramp
+        factors = np.where(np.arange(self.rank) < self._num_even, 1, -1j)
+        return factors[:, None] * self._functions * self._ramp
 
     def taps(self, coefficients: tf.Tensor) -> tf.Tensor:
-        """``[batch, antenna, term, tap]``: the taps whose response is nearest on the band."""
+        """``[batch, antenna, order, tap]``: the taps whose response is nearest on the band."""
         band = self._functions.any(0)
         lags = np.fft.ifft(self.complex_functions())[:, : self.num_taps] / band.mean()
         to_taps = tap_basis(self.occupied, self.num_taps).to_taps
@@ -116,46 +117,48 @@ class ResponseBasis:
         )
 
 
-def _slopes_explained(pilots: np.ndarray, basis: ResponseBasis) -> tuple[np.ndarray, np.ndarray]:
-    """The share of each stream's slope that any stream's channel explains, and another's slope."""
+def _first_order_explained(
+    pilots: np.ndarray, basis: ResponseBasis
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shares of a stream's first-order signal that order 0, and others' order 1, explain."""
     functions, (count, size) = basis.complex_functions(), pilots.shape[1:]
-    path, slope = basis.paths[basis.num_taps - 1] @ functions, time_shapes(size, 2)[1]
+    path, first_order = basis.paths[basis.num_taps - 1] @ functions, legendre_basis(size, 2)[1]
 
-    def sloped(x: np.ndarray) -> np.ndarray:
-        return np.fft.fft(slope * np.fft.ifft(x))
+    def first_order_signal(x: np.ndarray) -> np.ndarray:
+        return np.fft.fft(first_order * np.fft.ifft(x))
 
     def explained(signal: np.ndarray) -> np.ndarray:
         """``[symbol, stream, stream whose channel explains it]``."""
         weights = (signal[:, :, None] * pilots[:, None].conj()) @ functions.conj().T
         return (abs(weights) ** 2).sum(-1) / (abs(pilots) ** 2).sum(-1).clip(1e-300)[:, None]
 
-    signal = sloped(pilots * path)
+    signal = first_order_signal(pilots * path)
     energy = (abs(signal) ** 2).sum(-1).clip(1e-300)
-    by_slopes = (1 - np.eye(count)) * explained(sloped(signal))
-    return explained(signal).sum(-1) / energy, by_slopes.sum(-1) / energy
+    by_first_order = (1 - np.eye(count)) * explained(first_order_signal(signal))
+    return explained(signal).sum(-1) / energy, by_first_order.sum(-1) / energy
 
 
-def resolves_slope(pilots: np.ndarray, basis: ResponseBasis) -> np.ndarray:
-    """For ``pilots [symbol, stream, subcarrier]``: 1 where they tell a slope from a delay, or 0.
+def resolves_first_order(pilots: np.ndarray, basis: ResponseBasis) -> np.ndarray:
+    """1 where ``pilots [symbol, stream, subcarrier]`` identify the first-order coefficient, else 0.
 
-    Constant pilots are one pulse in time, and a chirp shows each subcarrier at one instant. A slope
-    can also pass for another stream's channel, or for its slope.
+    Constant pilots are one pulse in time, and a chirp observes each subcarrier at one instant, so
+    neither does. A first-order coefficient can also be confused with another stream's channel.
     """
-    count, ambiguity = pilots.shape[1], np.add(*_slopes_explained(pilots, basis))
+    count, ambiguity = pilots.shape[1], np.add(*_first_order_explained(pilots, basis))
     by_chance = min((2 * count - 1) * basis.rank / basis.occupied.sum(), 1 if count == 1 else 0.5)
     return 1.0 * (ambiguity < by_chance + MOST_AMBIGUITY)
 
 
-def shows_offset(
-    pilots: np.ndarray, clear: np.ndarray, basis: ResponseBasis
+def shows_cfo(
+    pilots: np.ndarray, data_free: np.ndarray, basis: ResponseBasis
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The share of an offset's slope that a channel's fit leaves over, and a factor on its noise.
+    """The share of a CFO's first-order signal that a block-fading fit leaves, and a noise factor.
 
-    ``clear [symbol, subcarrier]`` has no data. An offset leaks data onto it, which the fit then
-    takes for pilots; and the data's power lies just where the slope does.
+    ``data_free`` is ``[symbol, subcarrier]``. A CFO leaks data onto those elements, which disturbs
+    the fit, and the data lie on the subcarriers that hold the first-order signal.
     """
-    data = 1 - clear.sum(1, keepdims=True) / basis.occupied.sum()
-    load = pilots.shape[1] * basis.rank / clear.sum(1, keepdims=True).clip(1)
+    data = 1 - data_free.sum(1, keepdims=True) / basis.occupied.sum()
+    load = pilots.shape[1] * basis.rank / data_free.sum(1, keepdims=True).clip(1)
     spared = np.where(data > 0, 1 - load, 1).clip(1e-3)
-    share = spared * (1 - _slopes_explained(pilots, basis)[0])
-    return share * (share > LEAST_OFFSET_SHARE), 1 / (spared * np.where(data > 0, data, 1))
+    share = spared * (1 - _first_order_explained(pilots, basis)[0])
+    return share * (share > LEAST_CFO_SHARE), 1 / (spared * np.where(data > 0, data, 1))

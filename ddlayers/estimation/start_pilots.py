@@ -1,4 +1,4 @@
-"""What is known of the pilots that a stream starts with."""
+"""The first pilots of a frame, from which the acquisition starts."""
 
 from typing import NamedTuple
 
@@ -6,28 +6,28 @@ import numpy as np
 
 
 class StartPilots(NamedTuple):
-    """They come in groups of symbols that each resolve the channel."""
+    """Pilot symbols in groups, each of which resolves the channel."""
 
-    #: ``[group, member]``. A group with fewer members repeats one, and does not read it.
+    #: ``[group, member]``. A group with fewer members is padded with a repeat, which is ignored.
     symbols: np.ndarray
-    #: ``[group, stream, member * subcarrier]``, and where no stream has data, without that axis.
+    #: ``[group, stream, member * subcarrier]``, and the data-free mask without the stream axis.
     values: np.ndarray
-    clear: np.ndarray
-    #: ``[group]``, in symbol lengths: from the centre of the one before, and its own length.
+    data_free: np.ndarray
+    #: ``[group]``, in symbol lengths: the time since the last group's centre, and the duration.
     elapsed: np.ndarray
     length: np.ndarray
     #: ``[group, stream]``, as in ``Symbol``.
-    resolves_slope: np.ndarray
-    #: ``[group, member]``: each one's time from the group's centre, and whether it is read.
+    resolves_first_order: np.ndarray
+    #: ``[group, member]``: the time from the group's centre, and whether the member is no padding.
     centres: np.ndarray
     is_member: np.ndarray
-    #: ``[group, stream]`` and ``[group, 1]``: the results of ``shows_offset``.
-    shows_offset: np.ndarray
-    offset_noise: np.ndarray
-    #: Whether any of them has data between its pilots.
-    is_mixed: bool
+    #: ``[group, stream]`` and ``[group, 1]``: the results of ``shows_cfo``.
+    shows_cfo: np.ndarray
+    cfo_noise: np.ndarray
+    #: Whether any of these symbols multiplexes pilots with data.
+    is_multiplexed: bool
 
     @property
-    def sounds(self) -> np.ndarray:
-        """``[group, stream]``: 1 if it has pilots of that stream."""
+    def has_pilots(self) -> np.ndarray:
+        """``[group, stream]``: 1 if the group has pilots of that stream."""
         return np.asarray(self.values.any(-1), float)

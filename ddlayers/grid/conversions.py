@@ -7,7 +7,7 @@ import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
 from ..checks import arguments, inputs
-from ..kernels.bases import blocks_to_terms, time_shapes
+from ..kernels.bases import blocks_to_legendre, legendre_basis
 from ..kernels.fft import fft
 from ..kernels.numerics import combine, pad_to, scale
 from .layout import to_centred
@@ -47,7 +47,7 @@ def blocks_to_ofdm_channel(h: tf.Tensor, rg: ResourceGrid, l_min: int) -> tf.Ten
     timing, h = Timing(rg), _block_taps(h, None)
     timing.require_room(h.shape[-1])
     size = timing.fft_size
-    weights = tf.constant(blocks_to_terms(size, h.shape[-2])[:1], h.dtype.real_dtype)
+    weights = tf.constant(blocks_to_legendre(size, h.shape[-2])[:1], h.dtype.real_dtype)
     mean = pad_to(combine(weights, h)[..., 0, :], size)
     response = fft(tf.reshape(mean, [-1, size]))
     ramp = np.exp(-2j * np.pi * arguments.first_lag(l_min) * np.arange(size) / size)
@@ -76,8 +76,8 @@ def blocks_to_time_channel(h: tf.Tensor, rg: ResourceGrid) -> tf.Tensor:
     size, (num_blocks, num_taps) = timing.fft_size, h.shape[-2:]
     samples = np.arange(timing.num_samples + num_taps - 1)
     symbols = np.searchsorted(timing.starts[:-1] + size, samples, side="right")
-    shapes = time_shapes(size, num_blocks, samples - timing.starts[symbols])
-    weights = tf.constant(blocks_to_terms(size, num_blocks).T @ shapes, h.dtype.real_dtype)
+    shapes = legendre_basis(size, num_blocks, samples - timing.starts[symbols])
+    weights = tf.constant(blocks_to_legendre(size, num_blocks).T @ shapes, h.dtype.real_dtype)
     return sum(
         scale(weights[block, :, None], tf.gather(h[..., block, :], symbols, axis=-2))
         for block in range(num_blocks)

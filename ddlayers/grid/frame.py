@@ -42,8 +42,8 @@ class Frame(Timing):
         self.data[..., self.bins] = ~mask.swapaxes(0, 1)
         self.is_data, is_masked = np.asarray(self.data.any((1, 2))), mask.any((0, 2))
         self.data_symbols = np.flatnonzero(self.is_data)
-        #: The symbols that have data, but not on every subcarrier of every stream.
-        self.mixed_symbols = np.flatnonzero(self.is_data & is_masked)
+        #: The symbols in which pilots are multiplexed with data.
+        self.multiplexed_symbols = np.flatnonzero(self.is_data & is_masked)
         values = np.zeros(mask[:, is_masked].shape, complex)
         values[mask[:, is_masked]] = self._snapshot.values.ravel()
         has_pilots = values.any((0, 2))
@@ -77,13 +77,13 @@ class Frame(Timing):
         if not len(self.data_symbols):
             raise ValueError("Every symbol of the grid carries pilots. Add symbols with data.")
 
-    def require_unmixed(self, needs: str, remedy: str) -> None:
+    def require_separate_pilots(self, needs: str, remedy: str) -> None:
         """``needs`` names what cannot do with pilots between data."""
-        if len(self.mixed_symbols):
+        if len(self.multiplexed_symbols):
             raise ValueError(
-                f"Symbol {self.mixed_symbols[0]} of the grid carries both pilots and data, but "
-                f"{needs} needs each symbol to have only one of them. Mask the whole symbol in the "
-                f"pilot pattern, with zeros between the pilots, or {remedy}."
+                f"Symbol {self.multiplexed_symbols[0]} of the grid carries both pilots and data, "
+                f"but {needs} needs each symbol to have only one of them. Mask the whole symbol in "
+                f"the pilot pattern, with zeros between the pilots, or {remedy}."
             )
 
     def warn_of_few_antennas(self, y: Any) -> None:

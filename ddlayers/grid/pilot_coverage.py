@@ -1,4 +1,4 @@
-"""What a grid's pilots can tell about its streams' channels."""
+"""Whether a grid's pilots resolve its streams' channels over a range of lags."""
 
 import hashlib
 from collections.abc import Iterator
@@ -9,9 +9,9 @@ from .frame import Frame
 
 #: The widest stretch of the band without pilots, in subcarriers, that a receiver bridges.
 MAX_UNSOUNDED = 72
-#: The most symbols over which pilots are taken together, as if the channel stood still.
+#: The most symbols whose pilots are combined as if the channel were constant.
 LONGEST_GROUP = 14
-#: A combination of taps counts as seen from this share of the best one's energy.
+#: A combination of taps counts as observed from this share of the strongest one's energy.
 WELL_SEEN = 0.3
 #: The least share of its energy that any mix of the streams' channels must keep at the receiver.
 LEAST_SEPARATION = 0.05
@@ -23,16 +23,16 @@ def tap_grams(pilots: np.ndarray, num_taps: int) -> np.ndarray:
     return correlations[..., np.subtract.outer(*[np.arange(num_taps)] * 2)]
 
 
-class Sounding:
-    """The pilots on subcarriers where no stream has data, checked against the number of taps."""
+class PilotCoverage:
+    """The pilots on data-free resource elements, checked against the number of taps."""
 
     def __init__(self, frame: Frame, l_min: int, l_max: int) -> None:
         frame.require_fixed_pilots()
         self._frame, self.num_taps = frame, l_max - l_min + 1
         self._lags = f"l_min={l_min} and l_max={l_max} span {self.num_taps} taps"
-        #: ``[pilot symbol, subcarrier]``, and the pilots there.
-        self.clear = frame.occupied & ~frame.data[frame.pilot_symbols].any(1)
-        self.pilots = frame.pilots * self.clear[:, None]
+        #: ``[pilot symbol, subcarrier]``: the data-free elements, and then the pilots on them.
+        self.data_free = frame.occupied & ~frame.data[frame.pilot_symbols].any(1)
+        self.pilots = frame.pilots * self.data_free[:, None]
         for stream in np.flatnonzero(~self.pilots.any((0, 2))):
             tx, layer = np.unravel_index(stream, frame.stream_shape)
             raise ValueError(
@@ -57,7 +57,7 @@ class Sounding:
         return self._faults[key]
 
     def coverage(self, row: int) -> float:
-        """The share of the channel's dimensions that one pilot symbol sees."""
+        """The share of the channel's dimensions that one pilot symbol observes."""
         if not self.pilots[row].any() or self.fault([row]) is None:
             return 1.0
         pilots = self.pilots[row][self.pilots[row].any(1)]
@@ -70,7 +70,7 @@ class Sounding:
         return float(np.clip(len(pilots) * ideal / own, 1e-3, 0.9))
 
     def groups(self) -> Iterator[list[int]]:
-        """The pilot symbols in turn, each group as few as resolve the streams in it."""
+        """The pilot symbols in order, in the smallest groups that resolve their streams."""
         symbols = self._frame.pilot_symbols
         rows: list[int] = []
         for row in np.flatnonzero(self.pilots.any((1, 2))).tolist():
@@ -105,7 +105,7 @@ class Sounding:
         return None
 
     def _is_outnumbered(self, pilots: np.ndarray) -> bool:
-        """Pilots in clusters see some taps so weakly that only a count shows them to be too few."""
+        """Whether unknowns outnumber the pilots. With clustered pilots, only this shows it."""
         used = np.asarray(pilots.any(0))
         spans = np.array([np.ptp(self._frame.frequencies[own]) + 1 for own in used])
         unknowns = (used @ used.T).sum(1) * self.num_taps * spans / self._frame.fft_size

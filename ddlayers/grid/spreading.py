@@ -13,7 +13,7 @@ def checked_spreading(spreading: Any, frame: Frame) -> str:
     """The name of a spreading that fits this grid."""
     spreading = checks.choice("spreading", spreading, checks.SPREADINGS)
     frame.require_data()
-    frame.require_unmixed(f"spreading={spreading!r}", "pass spreading=None")
+    frame.require_separate_pilots(f"spreading={spreading!r}", "pass spreading=None")
     if spreading == "dd" and np.any(np.diff(frame.frequencies[frame.bins]) != 1):
         raise ValueError(
             "The grid has dc_null=True, but spreading='dd' needs a band without a gap, or the "

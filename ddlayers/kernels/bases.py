@@ -16,15 +16,15 @@ def block_centres(fft_size: int, num_blocks: int) -> np.ndarray:
     return (np.arange(num_blocks) + 0.5) * block_size - 0.5
 
 
-def time_shapes(fft_size: int, num_terms: int, times: np.ndarray | None = None) -> np.ndarray:
-    """Polynomials that are orthonormal over a symbol's samples, ``[term, time]``.
+def legendre_basis(fft_size: int, num_legendre: int, times: np.ndarray | None = None) -> np.ndarray:
+    """Discrete Legendre polynomials, orthonormal over a symbol's samples: ``[order, time]``.
 
-    Term 0 is 1 and each has mean square 1. They are evaluated at ``times``, in samples from the
+    Order 0 is 1, and each has mean square 1. They are evaluated at ``times``, in samples from the
     symbol's first; by default at every sample.
     """
 
     def legendre_at(t: np.ndarray) -> np.ndarray:
-        return legendre.legvander((2 * t + 1) / fft_size - 1, num_terms - 1)
+        return legendre.legvander((2 * t + 1) / fft_size - 1, num_legendre - 1)
 
     samples = np.arange(fft_size)
     on_samples = legendre_at(samples)
@@ -32,16 +32,18 @@ def time_shapes(fft_size: int, num_terms: int, times: np.ndarray | None = None) 
     return np.linalg.solve(factor, legendre_at(samples if times is None else times).T)
 
 
-def quadrature(fft_size: int, num_terms: int, num_nodes: int) -> tuple[np.ndarray, ...]:
-    """For means over a symbol: Gauss' times, their shares ``[time, 1]`` and ``[time, term]``."""
+def quadrature(fft_size: int, num_legendre: int, num_nodes: int) -> tuple[np.ndarray, ...]:
+    """Gauss quadrature over a symbol: its times, weights ``[time, 1]`` and ``[time, order]``."""
     nodes, shares = legendre.leggauss(num_nodes)
     times = (nodes + 1) * fft_size / 2 - 0.5
-    return times, shares[:, None] / 2, time_shapes(fft_size, num_terms, times).T
+    return times, shares[:, None] / 2, legendre_basis(fft_size, num_legendre, times).T
 
 
-def blocks_to_terms(fft_size: int, num_blocks: int) -> np.ndarray:
-    """``[term, block]``: the weights of the polynomial through values at the block centres."""
-    return np.linalg.inv(time_shapes(fft_size, num_blocks, block_centres(fft_size, num_blocks)).T)
+def blocks_to_legendre(fft_size: int, num_blocks: int) -> np.ndarray:
+    """``[order, block]``: maps values at the block centres to Legendre coefficients."""
+    return np.linalg.inv(
+        legendre_basis(fft_size, num_blocks, block_centres(fft_size, num_blocks)).T
+    )
 
 
 def band_gram(weights: np.ndarray, num_taps: int) -> np.ndarray:

@@ -1,7 +1,7 @@
-r"""Frequency offsets. Each is an angle :math:`\omega`: the radians that it turns in one symbol.
+r"""Applying a carrier frequency offset (CFO), normalised to the phase :math:`\omega` per symbol.
 
-Within a symbol it multiplies a user's samples by :math:`e^{j \omega t}`, with :math:`t` in symbol
-lengths from the symbol's centre. So the channel's terms keep their phase at that centre.
+Within a symbol, a CFO multiplies a user's samples by :math:`e^{j \omega t}`, with :math:`t` in
+symbol lengths from the symbol's centre. So the channel's phase at that centre is unchanged.
 """
 
 import math
@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 from .fft import fft, ifft
 from .streams import by_stream
 
-#: Gauss' nodes for a polynomial under an offset: exact to 1e-6 up to half a subcarrier.
+#: Gauss nodes for a polynomial times a CFO's phasor: exact to 1e-6 up to half a subcarrier.
 NUM_NODES = 10
 
 
@@ -25,12 +25,12 @@ def phasor(angle: tf.Tensor) -> tf.Tensor:
 
 
 def _costly_phasor(angle: tf.Tensor) -> tf.Tensor:
-    """The same. XLA takes a sine for cheap, and would compute it anew for each use of its value."""
+    """The same. XLA treats a sine as cheap, and would recompute it for each use of its value."""
     return tf.exp(tf.complex(tf.zeros_like(angle), angle))
 
 
-def turn(parts: tf.Tensor, angle: tf.Tensor, axis: int = 2) -> tf.Tensor:
-    """Times ``exp(j angle [batch])``, where ``axis`` holds the real and imaginary parts."""
+def rotate_phase(parts: tf.Tensor, angle: tf.Tensor, axis: int = 2) -> tf.Tensor:
+    """``parts`` times ``exp(j angle [batch])``, with the real and imaginary part on ``axis``."""
     real, imaginary = tf.unstack(parts, axis=axis)
     angle = tf.cast(angle, parts.dtype)[(slice(None), *[None] * (real.shape.rank - 1))]
     cos, sin = tf.cos(angle), tf.sin(angle)
@@ -44,38 +44,38 @@ def complex_times(real: tf.Tensor, imaginary: tf.Tensor, x: tf.Tensor) -> tf.Ten
     return kept + tf.stack([-crossed[:, :, 1], crossed[:, :, 0]], 2)
 
 
-def with_offset(terms: tf.Tensor, angle: tf.Tensor) -> tf.Tensor:
-    """The polynomial nearest to ``terms [batch, term, part, ...]`` under the offset ``angle``."""
-    count, (nodes, shares) = terms.shape[1], legendre.leggauss(NUM_NODES)
+def with_cfo(coefficients: tf.Tensor, cfo: tf.Tensor) -> tf.Tensor:
+    """The Legendre ``coefficients [batch, order, part, ...]`` of the channel times this CFO."""
+    count, (nodes, node_weights) = coefficients.shape[1], legendre.leggauss(NUM_NODES)
     shapes = legendre.legvander(nodes, count - 1) * np.sqrt(2 * np.arange(count) + 1)
-    products = np.einsum("n,np,nq->npq", shares / 2, shapes, shapes).reshape(NUM_NODES, -1)
-    phases = tf.cast(angle, terms.dtype)[:, None] * (nodes / 2)
+    products = np.einsum("n,np,nq->npq", node_weights / 2, shapes, shapes).reshape(NUM_NODES, -1)
+    phases = tf.cast(cfo, coefficients.dtype)[:, None] * (nodes / 2)
     real, imaginary = (
-        tf.reshape(part(phases) @ tf.constant(products, terms.dtype), [-1, count, count])
+        tf.reshape(part(phases) @ tf.constant(products, coefficients.dtype), [-1, count, count])
         for part in (tf.cos, tf.sin)
     )
-    return complex_times(real, imaginary, terms)
+    return complex_times(real, imaginary, coefficients)
 
 
-class Offsets(NamedTuple):
-    """Of the streams in one symbol, or in several whose subcarriers are laid end to end."""
+class SymbolCFO(NamedTuple):
+    """The streams' CFOs in one symbol, or in several whose subcarriers are concatenated."""
 
     #: ``[batch * stream]``, equal among a user's layers.
-    angles: tf.Tensor
+    values: tf.Tensor
     num_layers: int
     #: ``[batch * user, symbol, sample]``: the factor on each sample.
     factors: tf.Tensor
 
     @classmethod
-    def of(cls, angles: tf.Tensor, num_layers: int, size: int, centres: tf.Tensor) -> "Offsets":
+    def of(cls, values: tf.Tensor, num_layers: int, size: int, centres: tf.Tensor) -> "SymbolCFO":
         """``centres [batch * user, symbol]`` are the symbols' times; either axis may be 1."""
-        each = by_stream(angles, num_layers)[:, :1, None]
+        each = by_stream(values, num_layers)[:, :1, None]
         # Coarse times fine steps, since a sine costs far more than a product.
         count = math.isqrt(size - 1) + 1
         coarse = _costly_phasor(each * (centres[..., None] + np.arange(count) * count / size))
         fine = _costly_phasor(each * ((np.arange(count) + 0.5) / size - 0.5))
         factors = tf.reshape(coarse[..., None] * fine[:, :, None], [-1, centres.shape[1], count**2])
-        return cls(angles, num_layers, factors[..., :size])
+        return cls(values, num_layers, factors[..., :size])
 
     def _by_symbol(self, transform: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> tf.Tensor:
         symbols = tf.reshape(x, [-1, *x.shape[1:-1], *self.factors.shape[1:]])
@@ -90,7 +90,7 @@ class Offsets(NamedTuple):
         return self._by_symbol(fft, samples)
 
     def applied(self, samples: tf.Tensor) -> tf.Tensor:
-        """``[batch * user, antenna, sample]``, under the offsets."""
+        """``samples [batch * user, antenna, sample]`` with the CFOs applied."""
         return samples * tf.reshape(self.factors, [-1, 1, samples.shape[-1]])
 
     def removed(self, samples: tf.Tensor) -> tf.Tensor:

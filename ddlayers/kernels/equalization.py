@@ -23,7 +23,7 @@ from .spatial import LEAST_PRECISION, SpatialPosterior, spatial_information
 NUM_NODES = 6
 #: Subcarriers on either side whose ICI is weighted one by one; the rest count by their mean.
 NEAR = 3
-#: The share of a solver's steps that count as late. The others leave them little to mend.
+#: The share of the CG steps that use fewer Legendre orders. Little error is left by then.
 LATE_SHARE = 0.6
 
 
@@ -49,16 +49,16 @@ class Instants(NamedTuple):
     @classmethod
     def of(cls, channel: SymbolChannel, weights: tf.Tensor) -> "Instants":
         """``weights [batch, antenna]`` are the inverse noise variances."""
-        num_terms, size = channel.shapes.shape
-        times, shares, shapes = quadrature(size, num_terms, NUM_NODES)
+        num_legendre, size = channel.shapes.shape
+        times, shares, shapes = quadrature(size, num_legendre, NUM_NODES)
         gains = combine(tf.constant(shapes, weights.dtype), channel.responses)
-        turn = shares * np.exp(-2j * np.pi * times[:, None] / size)
-        mixing, below = shapes.T @ (turn * shapes), shifted(channel.responses, 1)
-        # Written out by terms, which XLA fuses into one pass.
+        phases = shares * np.exp(-2j * np.pi * times[:, None] / size)
+        mixing, below = shapes.T @ (phases * shapes), shifted(channel.responses, 1)
+        # Written as a sum over the orders, which XLA fuses into one pass.
         coupling = sum(
             tf.math.conj(channel.responses[:, :, p])
-            * sum(complex(mixing[p, q]) * below[:, :, q] for q in range(num_terms))
-            for p in range(num_terms)
+            * sum(complex(mixing[p, q]) * below[:, :, q] for q in range(num_legendre))
+            for p in range(num_legendre)
         )
         coupling = short_sum(scale(weights[..., None], coupling), 1)
         snr = short_sum(weights[:, :, None, None] * abs2(gains), 1)
@@ -76,7 +76,7 @@ class Instants(NamedTuple):
 
 
 class Filter(NamedTuple):
-    """What the solver knows of a system without solving it."""
+    """The preconditioner and the output precision of a system, which need no solve."""
 
     precondition: Callable[[tf.Tensor], tf.Tensor]
     #: Of each symbol's unbiased estimate.
@@ -99,7 +99,7 @@ class Filter(NamedTuple):
             alone, filtered = (
                 SpatialPosterior.of(x, prior_precision, unknown) for x in (gram, information)
             )
-            return cls(alone.spread, filtered.precision, information)
+            return cls(alone.covariance_times, filtered.precision, information)
         instants = Instants.of(channel, weights)
         diagonal = short_sum(instants.shares * instants.snr, 1) + prior_precision
         factors = NeighbourPreconditioner.factor(diagonal, instants.coupling, unknown)
@@ -123,22 +123,22 @@ def solve_mmse(
     start: tf.Tensor,
     residual: tf.Tensor,
     num_steps: int,
-    num_late_terms: int | None = None,
+    num_late_legendre: int | None = None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Solve ``(H^H W H + prior_precision) x = b``. Also returns the step still pending.
+    """Solve ``(H^H W H + prior_precision) x = b``. Also returns the step that CG would take next.
 
-    With ``num_late_terms``, the later steps read only so many of the channel's terms.
+    With ``num_late_legendre``, the later steps use only so many of the channel's orders.
     """
 
     def matrix(channel: SymbolChannel) -> Product:
         return lambda x: channel.gram(weights, x) + scale(prior_precision, x)
 
     stages = [(matrix(channel), num_steps)]
-    if num_late_terms is not None and num_late_terms < channel.shapes.shape[0]:
+    if num_late_legendre is not None and num_late_legendre < channel.shapes.shape[0]:
         late = int(LATE_SHARE * num_steps)
         stages = [
             (matrix(channel), num_steps - late),
-            (matrix(channel.leading(num_late_terms)), late),
+            (matrix(channel.leading(num_late_legendre)), late),
         ]
     x, residual = conjugate_gradient(
         stages, start, residual, known.precondition, channel.num_streams
@@ -152,7 +152,7 @@ def equalize(
     noise: tf.Tensor,
     num_steps: int,
     data: tf.Tensor,
-    num_late_terms: int | None = None,
+    num_late_legendre: int | None = None,
 ) -> Equalized:
     """``(H^H H + noise)^-1 H^H y`` for unit-power symbols; ``noise`` is ``[batch, antenna]``.
 
@@ -163,5 +163,5 @@ def equalize(
     ones = tf.ones_like(tf.math.real(matched))
     known = Filter.of(channel, weights, ones, ones * data, ones)
     zero = tf.zeros_like(matched)
-    x, _ = solve_mmse(channel, weights, known, ones, zero, matched, num_steps, num_late_terms)
+    x, _ = solve_mmse(channel, weights, known, ones, zero, matched, num_steps, num_late_legendre)
     return Equalized(scale(1 + 1 / known.precision, x), known.precision)

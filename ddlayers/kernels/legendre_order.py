@@ -1,25 +1,27 @@
-"""How many polynomial terms a channel needs within a symbol."""
+"""How many Legendre coefficients describe the channel within a symbol."""
 
 import math
 
-#: The most polynomial terms within a symbol. Each costs FFTs.
-MAX_TERMS = 6
-#: The power of a Jakes spectrum's high terms, over that of a tone at its edge.
+#: The most Legendre coefficients. Each costs FFTs.
+MAX_LEGENDRE = 6
+#: The power of a Jakes spectrum's high orders, over that of a tone at its edge.
 JAKES_SHARE = 0.35
-#: An equaliser's steps may leave out this many times as much of the channel as its model does.
+#: The equaliser's CG steps may omit this many times as much power as the channel model does.
 SOLVER_SLACK = 30
 
 
 def polynomial_tolerance(num_bits: float) -> float:
-    """The power that the terms may leave out: well under the noise that the QAM can bear."""
+    """The relative power that the model may omit: well under the noise that the QAM tolerates."""
     return 10 ** (-3.5 - 0.4 * num_bits)
 
 
-def terms_needed(angle: float, tolerance: float) -> int:
-    """Polynomial terms that leave under ``tolerance`` of the power of a symbol of this angle."""
+def legendre_count(doppler: float, tolerance: float) -> int:
+    """The coefficients that omit less than ``tolerance`` at this normalised Doppler."""
 
-    def power(term: int) -> float:
-        odd_factorial = math.prod(range(1, 2 * term + 2, 2))
-        return JAKES_SHARE * (2 * term + 1) * ((angle / 2) ** term / odd_factorial) ** 2
+    def power(order: int) -> float:
+        odd_factorial = math.prod(range(1, 2 * order + 2, 2))
+        return JAKES_SHARE * (2 * order + 1) * ((doppler / 2) ** order / odd_factorial) ** 2
 
-    return next((term for term in range(2, MAX_TERMS) if power(term) < tolerance), MAX_TERMS)
+    return next(
+        (order for order in range(2, MAX_LEGENDRE) if power(order) < tolerance), MAX_LEGENDRE
+    )

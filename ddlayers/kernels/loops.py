@@ -8,7 +8,7 @@ import tensorflow as tf
 from .numerics import swap_axes
 
 State = TypeVar("State")
-Results = dict[str, Any]
+Results = TypeVar("Results", bound=tuple)
 
 
 def _loop(
@@ -54,6 +54,13 @@ def when(is_due: tf.Tensor, step: Callable[[State], State], state: State) -> Sta
     return repeat(lambda _, old: step(old), state, 1, lambda _: is_due)
 
 
+def _stored(results: Any, like: Any) -> list[tf.Tensor]:
+    """The tensors of ``results`` for which ``like`` has one too."""
+    if not isinstance(like, tuple):
+        return [results]
+    return [x for index, part in enumerate(like) for x in _stored(results[index], part)]
+
+
 def scan_symbols(
     step: Callable[[tf.Tensor, State], tuple[State, Results]],
     state: State,
@@ -62,14 +69,14 @@ def scan_symbols(
 ) -> tuple[State, Results]:
     """The symbol loop: ``step(index, state)`` returns the next state and that symbol's results.
 
-    ``like`` names the results to keep, each with a nest of tensors of its shapes and dtypes. They
-    come back stacked on axis 1, after the batch.
+    The results are nested tuples of tensors, whose shapes and dtypes ``like`` gives. They come back
+    stacked on axis 1, after the batch. A field that is ``()`` in ``like`` is not stored.
     """
 
     def body(index: tf.Tensor, carried: Any) -> Any:
         old, arrays = carried
         new, results = step(index, old)
-        kept = tf.nest.flatten({name: results[name] for name in like})
+        kept = _stored(results, like)
         return _shaped_like(new, old), [
             a.write(index, x) for a, x in zip(arrays, kept, strict=True)
         ]

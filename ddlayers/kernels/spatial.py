@@ -1,4 +1,4 @@
-r"""What one subcarrier says about all streams' symbols on it, with its neighbours' filtered out.
+r"""The MIMO posterior of all streams' symbols on one subcarrier, after MMSE filtering of the ICI.
 
 The channel changes little across the few subcarriers that exchange ICI. With :math:`G(t)` the
 streams' Gram matrix at each instant and :math:`D` the neighbours' prior precision, the subcarrier
@@ -24,8 +24,8 @@ from .streams import by_stream, into_batch
 
 #: Times within a symbol at which the Gram matrix is evaluated. Each costs an inverse.
 NUM_NODES = 3
-#: A neighbour this much surer than the subcarrier could make it is as good as known.
-SUREST_NEIGHBOUR = 100.0
+#: The cap on a neighbour's prior precision over its SNR. Beyond it, the neighbour counts as known.
+MOST_NEIGHBOUR_PRECISION = 100.0
 #: The precision of a symbol that is known, and the least of one that is not.
 KNOWN, LEAST_PRECISION = 1e12, 1e-9
 #: Roundings by which the diagonal is raised, so that dependent streams leave it positive.
@@ -36,24 +36,26 @@ def spatial_information(
     channel: SymbolChannel, weights: tf.Tensor, neighbour_variance: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The mean Gram matrix, and the information. ``weights`` are the inverse noise variances."""
-    num_terms, size = channel.shapes.shape
-    times, shares, shapes = quadrature(size, num_terms, min(NUM_NODES, 2 * num_terms - 1))
+    num_legendre, size = channel.shapes.shape
+    times, node_weights, shapes = quadrature(
+        size, num_legendre, min(NUM_NODES, 2 * num_legendre - 1)
+    )
     gains = combine(tf.constant(shapes, weights.dtype), channel.responses)
-    if channel.offsets is not None:
-        phases = channel.offsets.angles[:, None] * ((times + 0.5) / size - 0.5)
+    if channel.cfo is not None:
+        phases = channel.cfo.values[:, None] * ((times + 0.5) / size - 0.5)
         gains *= phasor(phases)[:, None, :, None]
     gains = by_stream(gains, channel.num_streams)
     weighted = scale(weights[:, None, :, None, None], tf.math.conj(gains))
     gram = short_sum(weighted[:, :, None] * gains[:, None], 3)
-    shares = tf.constant(shares, weights.dtype)
-    snr = short_sum(shares * diagonal(gram), 2) + LEAST_PRECISION
+    node_weights = tf.constant(node_weights, weights.dtype)
+    snr = short_sum(node_weights * diagonal(gram), 2) + LEAST_PRECISION
     rounding = LOADING * np.finfo(weights.dtype.as_numpy_dtype).eps
     variance = by_stream(neighbour_variance, channel.num_streams)
-    prior = 1 / (variance + 1 / (SUREST_NEIGHBOUR * snr))
+    prior = 1 / (variance + 1 / (MOST_NEIGHBOUR_PRECISION * snr))
     loaded = diagonal_matrix(prior + rounding * (snr + prior))
     errors = invert(gram + loaded[:, :, :, None])
-    information = invert(short_sum(scale(shares, errors), 3)) - diagonal_matrix(prior)
-    return short_sum(scale(shares, gram), 3) + diagonal_matrix(rounding * snr), information
+    information = invert(short_sum(scale(node_weights, errors), 3)) - diagonal_matrix(prior)
+    return short_sum(scale(node_weights, gram), 3) + diagonal_matrix(rounding * snr), information
 
 
 class SpatialPosterior(NamedTuple):
@@ -80,7 +82,7 @@ class SpatialPosterior(NamedTuple):
             tf.maximum(into_batch(precision), 0) + LEAST_PRECISION,
         )
 
-    def spread(self, x: tf.Tensor) -> tf.Tensor:
+    def covariance_times(self, x: tf.Tensor) -> tf.Tensor:
         """The covariance times ``x``."""
         streams = by_stream(x, self.covariance.shape[1])
         return into_batch(short_sum(self.covariance * streams[:, None], 2))

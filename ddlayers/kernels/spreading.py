@@ -62,11 +62,11 @@ class Spreading:
         return _take(tf.reshape(grid, [-1, len(self._bins)]), self._from_bins)
 
     def mean(self, x: tf.Tensor) -> tf.Tensor:
-        """Over the occupied subcarriers, repeated on every one."""
+        """The mean over the occupied subcarriers, repeated on every one."""
         return tf.reduce_sum(x * self._shares, -1, keepdims=True) + tf.zeros_like(x)
 
     def moments(self, mean: tf.Tensor, variance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Those of the subcarriers, from those of the symbols."""
+        """The subcarriers' means and variance, from those of the QAM symbols."""
         return self.spread(mean), self.mean(variance)
 
     def whitened(self, estimates: Equalized, mean: tf.Tensor, variance: tf.Tensor) -> Equalized:
@@ -79,7 +79,7 @@ class Spreading:
         )
 
     def symbols(self, whitened: Equalized) -> Equalized:
-        """Those estimates, despread."""
+        """The result of :meth:`whitened`, despread."""
         return whitened._replace(symbols=self.despread(whitened.symbols))
 
     def in_time(

@@ -192,16 +192,12 @@ class BEMPredictor(Layer):
         forecast = self._forecast(taps, error, seen, [])
         state = add_all(forecast, symbols, taps, tf.where(seen > 0, error, bem.UNSEEN))
 
-        def step(symbol: tf.Tensor, _: tuple[()]) -> tuple[tuple[()], dict[str, tf.Tensor]]:
-            return (), dict(zip(("taps", "error"), forecast.predict(state, symbol), strict=True))
+        def step(symbol: tf.Tensor, _: tuple[()]) -> tuple[tuple[()], tuple[tf.Tensor, tf.Tensor]]:
+            return (), forecast.predict(state, symbol)
 
         like = tf.repeat(taps[:, :, 0, :1], self.num_blocks or h.shape[-2], 2)
-        _, results = scan_symbols(
-            step, (), frame.num_symbols, {"taps": like, "error": error[..., 0]}
-        )
-        return block_tap_outputs(
-            results["taps"], results["error"], level[:, :, 0, 0, 0], h, frame.stream_shape
-        )
+        _, (taps, error) = scan_symbols(step, (), frame.num_symbols, (like, error[..., 0]))
+        return block_tap_outputs(taps, error, level[:, :, 0, 0, 0], h, frame.stream_shape)
 
     def _phi(self, grid: tf.Tensor, num_blocks: int) -> tf.Tensor:
         times = self._frame.block_samples(num_blocks) / self._frame.sample_rate

@@ -125,7 +125,7 @@ class DDLSChannelEstimator(LSEstimator):
             tf.zeros_like(level) + np.zeros((self.num_blocks, regression.num_taps)), y.dtype
         )
         # A second refill would admit more noise than err_var allows for.
-        h = repeat(solve, start, 1 + min(regression.leakage_rounds(self._read), 1))
+        h = repeat(solve, start, 1 + min(regression.leakage_iterations(self._read), 1))
         h = unfold_symbols(scale(level, h), num_symbols, count)
         gain = unfold_symbols(regression.noise_gain(known)[:, None], num_symbols, count)
         noise = for_each_stream(noise_per_antenna(no, y), count)

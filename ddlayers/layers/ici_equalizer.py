@@ -17,7 +17,7 @@ from ..grid.layout import (
     signal_level,
     total_error,
 )
-from ..kernels.equalization import equalize
+from ..kernels.equalization import Equalized, equalize
 from ..kernels.loops import scan_symbols
 from ..kernels.numerics import scale, working_noise
 from ..kernels.operator import SymbolChannel
@@ -84,7 +84,7 @@ class ICIEqualizer(Layer):
         super().__init__(precision, **kwargs)
         self._frame = Frame(rg)
         self._frame.require_data()
-        if len(self._frame.mixed_symbols):
+        if len(self._frame.multiplexed_symbols):
             self._frame.require_fixed_pilots()
         self.rg = rg
         self.l_min, self.l_max = arguments.lags(l_min, l_max)
@@ -127,21 +127,20 @@ class ICIEqualizer(Layer):
         noise = working_noise(noise / level[..., None] ** 2)
         occupied = tf.constant(frame.occupied * 1.0, self.rdtype)
 
-        def step(index: tf.Tensor, _: tuple[()]) -> tuple[tuple[()], dict[str, tf.Tensor]]:
+        def step(index: tf.Tensor, _: tuple[()]) -> tuple[tuple[()], Equalized]:
             symbol = tf.gather(symbols, index)
             received, own_taps, variance = (
                 tf.gather(x, symbol, axis=2) for x in (spectra, taps, noise)
             )
             channel, data = SymbolChannel.from_blocks(own_taps, occupied, count), occupied
-            if len(frame.mixed_symbols):
+            if len(frame.multiplexed_symbols):
                 pilots, data = self._between_data(index, y)
                 received -= channel.apply(pilots)
-            return (), equalize(channel, received, variance, self.num_iterations, data)._asdict()
+            return (), equalize(channel, received, variance, self.num_iterations, data)
 
         row = for_each_stream(spectra[:, 0, 0], count)
-        outputs = {"symbols": row, "precision": tf.math.real(row)}
-        _, results = scan_symbols(step, (), len(symbols), outputs)
-        x_hat, precision = (frame.data_elements(results[name], symbols) for name in outputs)
+        _, results = scan_symbols(step, (), len(symbols), Equalized(row, tf.math.real(row)))
+        x_hat, precision = (frame.data_elements(x, symbols) for x in results)
         return x_hat, 1 / precision
 
     def _between_data(self, index: tf.Tensor, y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -3,7 +3,6 @@
 from collections import OrderedDict
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 from sionna.phy.nr import PUSCHTransmitter
 from sionna.phy.ofdm import ResourceGrid
@@ -11,37 +10,23 @@ from sionna.phy.ofdm import ResourceGrid
 from .. import checks
 from ..checks import arguments, inputs
 from ..grid.frame import Frame
-from ..kernels.loops import Results, repeat
-from ..kernels.numerics import abs2
-from ..kernels.qam import SquareQAM
 from ..nr.waveform import Waveform, require_samples
 from ..pusch.carrier_grid import CarrierGrid
+from ..pusch.details import slot_estimates
 from ..pusch.format import USUAL_FIRST_LAG, PUSCHFormat, fitted_lags
 from ..pusch.slot_reader import SlotReader
-from ..pusch.transport_block import Decoded, TransportBlockDecoder
-from ..pusch.unfinished import repeat_unfinished
-from ..tracking.frame_tracking import FOR_DETAILS, FrameTracking
-from ..tracking.smoother import Smoother, Walk
+from ..pusch.turbo import TurboReceiver, TurboSettings
 from .base.layer import Layer, register
 
-#: Each symbol's detection takes half of ``num_iterations``, but at least so many: the decoder's
-#: priors do the rest.
-LEAST_INNER_ITERATIONS = 2
-#: Steps of belief propagation after that walk, and in each round: with one, Sionna's 20 in all.
-DECODER_STEPS = 10
-#: A CPU takes the slots that still fail in so many parts of the batch. A GPU would gain no time.
-NUM_GROUPS = 4
 #: The share of the prefix by which a radio's slot may arrive early, unless ``l_min`` says more.
 EARLY_SHARE = 0.25
 #: Sionna's arguments that have no place here, and why.
 _REFUSED = {
     "channel_estimator": "estimates the channel together with the data",
     "mimo_detector": "detects the streams together with their channel and their ICI",
-    "tb_decoder": "decodes within its own loop, whose rounds num_iterations sets",
+    "tb_decoder": "decodes within its own loop, whose length num_iterations sets",
     "stream_management": "detects every user, from the antennas of all receivers",
 }
-
-Round = tuple[Results, Decoded]
 
 
 def _first_lag(l_min: Any, input_domain: str, waveform: Waveform | None) -> int:
@@ -62,10 +47,11 @@ def _first_lag(l_min: Any, input_domain: str, waveform: Waveform | None) -> int:
 class PUSCHReceiver(Layer):
     """Takes the place of ``sionna.phy.nr.PUSCHReceiver``, and copes with high Doppler.
 
-    It tracks each layer's channel outward from the DMRS, as :class:`TrackingDetector` does. Then
-    two steps take turns: every symbol's channel and data are estimated anew from the whole slot,
-    and the LDPC decoder goes on. Its soft output is the prior of the next round, and a code block
-    that passes its CRC serves as pilots. A slot is finished once all of its blocks pass.
+    It is a turbo receiver. A forward pass estimates each layer's channel from the DMRS and detects
+    the data, as :class:`TrackingDetector` does. Each turbo iteration then estimates every symbol's
+    channel and data again from the whole slot, and continues LDPC decoding. The decoder's extrinsic
+    LLRs are the next iteration's priors, and a code block that has decoded serves as pilots. A slot
+    is finished once all of its code blocks pass their CRC and parity checks.
 
     Parameters
     ----------
@@ -89,12 +75,12 @@ class PUSCHReceiver(Layer):
         In Hz, if that slot has the symbol phases of TS 38.211 section 5.4. ``None`` takes this
         and the rate from ddlayers' :class:`PUSCHTransmitter`, if that has them.
     max_doppler
-        In Hz, of the fastest user, around their frequency offset. ``None`` estimates it for each
-        layer and slot.
+        In Hz, of the fastest user, around their carrier frequency offset (CFO). ``None`` estimates
+        it for each layer and slot.
     num_iterations
-        The most rounds of estimation and decoding for a slot. From 6 on, each is more thorough too.
+        The most turbo iterations for a slot. From 6 on, each symbol's detection iterates more too.
     return_details
-        Also return a dictionary of intermediate results. Every slot then takes all rounds.
+        Also return a dictionary of intermediate results. Every slot then takes all iterations.
     precision
         ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
 
@@ -115,14 +101,14 @@ class PUSCHReceiver(Layer):
         True where the CRC holds.
     details : dict, with ``return_details``
         - ``llr``: ``[batch, num_tx, num_coded_bits]``, the decoder's last input, in the order of
-          Sionna's ``TBDecoder``. The code has helped to make them.
+          Sionna's ``TBDecoder``. The decoder's feedback has improved them.
         - ``h`` and ``err_var``: ``[batch, num_rx, num_rx_ant, num_tx, num_layers,
           num_ofdm_symbols, num_subcarriers]``, each symbol's mean response, precoding included.
         - ``user_snr_db``: ``[batch, num_tx]``, the power of all of a user's layers in this slot
           over the noise, averaged over the antennas.
         - ``user_max_doppler`` and ``user_max_doppler_std``: ``[batch, num_tx]``, in Hz.
-        - ``user_frequency_offset`` and ``user_frequency_offset_std``: likewise; the centre of each
-          user's spectrum, from their oscillator and their motion together.
+        - ``user_frequency_offset`` and ``user_frequency_offset_std``: likewise, the CFO. It is the
+          centre of each user's spectrum, from their oscillator and their motion together.
         - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated. It includes what the channel's
           model leaves out, so it and the SNR level off far above the SNR that the MCS needs.
     """
@@ -186,21 +172,15 @@ class PUSCHReceiver(Layer):
             max_doppler = arguments.tracked_doppler(max_doppler, frame.subcarrier_spacing)
         self.max_doppler = max_doppler
         self.num_iterations = arguments.iterations("num_iterations", num_iterations)
-        self._inner_iterations = max(self.num_iterations // 2, LEAST_INNER_ITERATIONS)
-        self._qam = SquareQAM(pusch.num_bits_per_symbol)
-        self._tracking = FrameTracking(
-            frame,
-            lags,
-            max_doppler,
-            self._qam,
-            self._inner_iterations,
-            None,
-            (*FOR_DETAILS, "residual_noise") if self.return_details else (),
-            window_lag,
-            pusch.spreading,
-            pusch.target_coderate,
+        settings = TurboSettings(
+            lags=lags,
+            window_lag=window_lag,
+            max_doppler=max_doppler,
+            num_iterations=self.num_iterations,
+            keeps_details=self.return_details,
+            precision=self.precision,
         )
-        self._decoder = TransportBlockDecoder(pusch, frame, self.precision)
+        self._turbo = TurboReceiver(pusch, frame, settings)
 
     @property
     def resource_grid(self) -> ResourceGrid:
@@ -234,59 +214,16 @@ class PUSCHReceiver(Layer):
             y = self._carrier_grid.allocation(y)
         else:
             y, delay = self._reader.read(y)
-        state, tracked, smoother = self._tracking.whole(y, no)
-        decoder = self._decoder
-        results, decoded = self._iterate(smoother, smoother.first_results(tracked))
-        llr = decoder.in_sent_order(self._llr(results))
-        bits, passed = decoder.transport_blocks(decoded)
-        # The decoder would turn NaN into plausible bits.
-        is_finite = tf.reduce_all(tf.math.is_finite(llr), -1)
-        outputs = [tf.where(is_finite[..., None], bits, tf.constant(np.nan, bits.dtype))]
-        if self.return_tb_crc_status:
-            outputs.append(passed & is_finite)
-        if self.return_details:
-            results = smoother.completed(tracked, results)
-            found = {"llr": llr, **self._estimates(results, state.level, y)}
+        slot = self._turbo.receive(y, no)
+        outputs = [slot.bits, slot.crc_holds] if self.return_tb_crc_status else [slot.bits]
+        if slot.details is not None:
+            found = {"llr": slot.llr, **slot_estimates(slot.details)}
             if self._reader is not None:
                 responses = self._reader.on_allocation(found["h"], found["err_var"], delay)
                 found["h"], found["err_var"] = responses
             # Keras would sort the keys of a plain dictionary.
             outputs.append(OrderedDict((name, found[name]) for name in self._details))
         return tuple(outputs) if len(outputs) > 1 else outputs[0]
-
-    def _iterate(self, smoother: Smoother, results: Results) -> Round:
-        decoder, count = self._decoder, self.num_iterations
-        smoother = smoother._replace(num_symbol_rounds=self._inner_iterations)
-
-        def improve(walk: Walk, last: Round) -> Round:
-            results = smoother._replace(walk=walk).mend(last[0], decoder.priors(last[1]))
-            return results, decoder.decode(self._llr(results), DECODER_STEPS, last[1])
-
-        def has_passed(last: Round) -> tf.Tensor:
-            return decoder.all_passed(last[1])
-
-        first = (results, decoder.decode(self._llr(results), DECODER_STEPS))
-        if self.return_details:
-            # These go on improving after the bits are known.
-            return repeat(lambda _, last: improve(smoother.walk, last), first, count)
-        num_groups = 1 if tf.config.get_visible_devices("GPU") else NUM_GROUPS
-        return repeat_unfinished(improve, smoother.walk, first, count, has_passed, num_groups)
-
-    def _llr(self, results: Results) -> tf.Tensor:
-        return self._qam.llr(results["symbols"], results["precision"])
-
-    def _estimates(self, results: Results, level: tf.Tensor, y: tf.Tensor) -> Results:
-        # The tracker's own estimate takes its doubtful decisions' errors for noise.
-        noise = tf.reduce_mean(results["residual_noise"], 1, keepdims=True)
-        found = self._tracking.estimates(results | {"noise": noise}, level, y)
-        found["h"], found["err_var"] = self._tracking.mean_responses(results, level, y)
-        # An offset shrinks the mean response, but takes no power.
-        centred = results | {"inner_offset": tf.zeros_like(results["inner_offset"])}
-        power = abs2(self._tracking.mean_responses(centred, level, y)[0])
-        power = tf.reduce_mean(tf.reduce_sum(power, [4, 6]), 4) / len(self._frame.bins)
-        tiny = np.finfo(self.rdtype.as_numpy_dtype).tiny
-        snr = tf.reduce_mean(power / (found["no"][..., None] + tiny), [1, 2])
-        return found | {"user_snr_db": 10 / np.log(10) * tf.math.log(snr + tiny)}
 
     def _encode(self, name: str) -> Any:
         return self._format.to_config() if name == "pusch_transmitter" else super()._encode(name)

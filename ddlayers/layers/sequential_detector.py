@@ -20,9 +20,9 @@ from ..grid.layout import (
     signal_level,
     total_error,
 )
-from ..kernels.legendre_order import SOLVER_SLACK, polynomial_tolerance, terms_needed
+from ..kernels.legendre_order import SOLVER_SLACK, legendre_count, polynomial_tolerance
 from ..kernels.numerics import scale, swap_axes
-from ..sequential.algorithm import detect_sequentially, nearest_first
+from ..sequential.algorithm import SequentialSettings, detect_sequentially, nearest_first
 from ..sequential.forecasts import Forecast, Record, RecordForecast, add_all
 from ..sequential.pilots import PilotEstimator
 from .base.detector import Detector, same_shape, sublayer
@@ -66,7 +66,7 @@ class SequentialDetector(Detector):
     num_iterations
         Conjugate-gradient steps of the equaliser; the LS takes a quarter as many. ``None``
         chooses from the Doppler and the modulation, and saves time by leaving the channel's
-        weakest terms out of the equaliser's later steps.
+        highest Legendre orders out of the equaliser's later steps.
     return_details
         Also return a dictionary of intermediate results.
     precision
@@ -165,14 +165,16 @@ class SequentialDetector(Detector):
             num_iterations = 5 + round(50 * spread * self.num_bits_per_symbol)
         self.num_iterations = arguments.iterations("num_iterations", num_iterations)
 
-    def _num_late_terms(self) -> int:
+    def _num_late_legendre(self) -> int:
         predictor = self.predictor
         # Other predictions need not keep to a Doppler.
         is_bounded = type(predictor) is BEMPredictor and not predictor.pseudo_inverse
         if not (self._own_iterations and is_bounded):
             return self.num_blocks
-        angle = 2 * np.pi * predictor.max_doppler / self._frame.subcarrier_spacing
-        return terms_needed(angle, SOLVER_SLACK * polynomial_tolerance(self.num_bits_per_symbol))
+        doppler = 2 * np.pi * predictor.max_doppler / self._frame.subcarrier_spacing
+        return legendre_count(
+            doppler, SOLVER_SLACK * polynomial_tolerance(self.num_bits_per_symbol)
+        )
 
     def _checked_order(self, order: Sequence[int] | None) -> tuple[int, ...]:
         frame = self._frame
@@ -190,7 +192,8 @@ class SequentialDetector(Detector):
 
     @classmethod
     def _migrate(cls, config: dict[str, Any], version: int) -> dict[str, Any]:
-        # A stored detector keeps what the guards told it of the band's edges.
+        # Format 1 read the guard carriers, and would lose accuracy at the band's edges without
+        # them.
         return config | {"read_guards": True} if version < 2 else config
 
     def _encode(self, name: str) -> Any:
@@ -217,38 +220,33 @@ class SequentialDetector(Detector):
         taps = self._pilots.estimate(spectra, noise, is_read)
         error = noise[..., None] * self._pilots.noise_gain[0].sum(-1).mean(-1)
         forecast = self._forecast(taps, error, y)
-        results = detect_sequentially(
-            spectra,
-            noise,
-            order,
-            forecast,
-            add_all(forecast, frame.pilot_symbols, taps, error),
-            self._pilots.regression,
-            self._qam,
-            frame.occupied,
-            is_read,
-            self.num_iterations,
-            self._num_late_terms(),
-            max(self.num_iterations // 4, 2) if self.data_aided else 0,
-            self.return_details,
+        settings = SequentialSettings(
+            order=order,
+            regression=self._pilots.regression,
+            qam=self._qam,
+            occupied=frame.occupied,
+            is_read=is_read,
+            num_steps=self.num_iterations,
+            num_late_legendre=self._num_late_legendre(),
+            num_ls_steps=max(self.num_iterations // 4, 2) if self.data_aided else 0,
+            keeps_channel=self.return_details,
         )
-        in_time = (
-            tf.gather(results[n], np.argsort(order), axis=1) for n in ("symbols", "precision")
-        )
+        state = add_all(forecast, frame.pilot_symbols, taps, error)
+        results = detect_sequentially(spectra, noise, forecast, state, settings)
+        in_time = (tf.gather(x, np.argsort(order), axis=1) for x in results.data)
         outputs = self._demap(*map(frame.data_elements, in_time))
         if self.return_details:
             # Symbols with neither pilots nor data take the row of zeros at the end.
             rows = np.full(frame.num_symbols, len(order) + len(frame.pilot_symbols))
             rows[np.r_[order, frame.pilot_symbols]] = np.arange(rows[0])
 
-            def on_every_symbol(name: str, on_pilots: tf.Tensor) -> tf.Tensor:
+            def on_every_symbol(on_data: tf.Tensor, on_pilots: tf.Tensor) -> tf.Tensor:
                 on_pilots = swap_axes(on_pilots, 1, 2)
-                parts = [results[name], on_pilots, tf.zeros_like(on_pilots[:, :1])]
+                parts = [on_data, on_pilots, tf.zeros_like(on_pilots[:, :1])]
                 return tf.gather(tf.concat(parts, 1), rows, axis=1)
 
-            outputs["h"], outputs["err_var"] = block_tap_outputs(
-                on_every_symbol("taps", taps), on_every_symbol("error", error), level, y, (1, 1)
-            )
+            taps, error = map(on_every_symbol, results.channel, (taps, error))
+            outputs["h"], outputs["err_var"] = block_tap_outputs(taps, error, level, y, (1, 1))
             outputs["order"] = tf.zeros_like(level[:, :1], tf.int32) + order.astype(np.int32)
         return self._outputs(outputs)
 

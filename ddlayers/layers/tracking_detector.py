@@ -12,19 +12,13 @@ from sionna.phy.ofdm import ResourceGrid
 from .. import checks
 from ..checks import arguments
 from ..coding.code_feedback import CodeFeedback, encoder_to_config
-from ..grid.layout import block_tap_outputs
 from ..grid.spreading import checked_spreading
-from ..kernels.bases import block_centres, time_shapes
-from ..kernels.cfo import phasor
-from ..kernels.loops import Results
-from ..kernels.numerics import combine
-from ..kernels.streams import by_stream, for_each_stream, into_batch
-from ..tracking.frame_tracking import FOR_DETAILS, FrameTracking, TrackerState
+from ..tracking.details import Details
+from ..tracking.frame_tracking import FrameTracking, Tracked, TrackerState, TrackingSettings
+from ..tracking.results import SymbolResults
 from .base.detector import Detector
 from .base.layer import register
 
-#: Blocks a symbol in the channel estimate that is returned.
-NUM_BLOCKS = 4
 #: The most precision of a lost symbol's estimates, and the largest of its LLRs.
 LOST_PRECISION = 1e-3
 
@@ -33,11 +27,11 @@ LOST_PRECISION = 1e-3
 class TrackingDetector(Detector):
     """Detects data and tracks the channel together, with no pilots after the first ones.
 
-    A Kalman filter predicts each symbol's channel. Soft ICI cancellation and a channel update
-    from the soft decisions then take turns. All streams are detected together, and each one's power
-    and delay profile come from the signal. After the first :attr:`num_start_symbols` symbols the
-    receiver is causal, so :meth:`start` and :meth:`step` give the results of one call on the whole
-    frame.
+    It is a decision-directed receiver. A Kalman filter predicts each symbol's channel. Soft ICI
+    cancellation and channel estimation from the soft decisions then alternate. All streams are
+    detected jointly, and each one's power delay profile is learnt from the signal. After the first
+    :attr:`num_start_symbols` symbols the receiver is causal, so :meth:`start` and :meth:`step` give
+    the results of one call on the whole frame.
 
     Parameters
     ----------
@@ -46,8 +40,8 @@ class TrackingDetector(Detector):
     l_min, l_max
         The first and last lag of the channel, in samples.
     max_doppler
-        In Hz, of the fastest user; err upward. It bounds the spread around the user's frequency
-        offset. ``None`` estimates it for each stream and example.
+        In Hz, of the fastest user; err upward. It bounds the spread around the user's carrier
+        frequency offset (CFO). ``None`` estimates it for each stream and example.
     num_bits_per_symbol
         2, 4, 6 or 8: Sionna's 4- to 256-QAM.
     causal
@@ -55,13 +49,13 @@ class TrackingDetector(Detector):
         gives up streaming.
     expect_offset
         ``False`` centres the Doppler spectrum on zero, whatever the signal shows. On a link with no
-        frequency offset, that spares the errors from fading that passes for one.
+        CFO, that avoids the errors from mistaking fading for one.
     spreading
         ``"dft"`` for DFT-s-OFDM or ``"dd"`` for OTFS, as in the transmitter's :class:`Spreader`.
         The outputs are then those of the QAM symbols before it.
     num_iterations
-        Rounds of detection and channel update for each symbol; half as many again with several
-        streams or beyond 4-QAM. Time grows in step with it.
+        Iterations of detection and channel estimation for each symbol; 1.5 times as many with
+        several streams or beyond 4-QAM. Time grows in step with it.
     encoder
         The link's ``LDPC5GEncoder``, if whole codewords fill each OFDM symbol. Decoded bits then
         serve as the virtual pilots. The output is still the input for your own decoder.
@@ -133,21 +127,22 @@ class TrackingDetector(Detector):
         self.expect_offset = checks.flag("expect_offset", expect_offset)
         self.spreading = None if spreading is None else checked_spreading(spreading, frame)
         self.encoder, self._has_warned = encoder, False
-        self._tracking = FrameTracking(
-            frame,
-            (self.l_min, self.l_max),
-            max_doppler,
-            self._qam,
-            self.num_iterations,
-            encoder and CodeFeedback(encoder, frame, self._qam, self.precision),
-            FOR_DETAILS if self.return_details else (),
+        settings = TrackingSettings(
+            lags=(self.l_min, self.l_max),
+            window_lag=self.l_min,
+            max_doppler=max_doppler,
+            qam=self._qam,
+            num_iterations=self.num_iterations,
+            keeps_details=self.return_details,
+            decoder=encoder and CodeFeedback(encoder, frame, self._qam, self.precision),
             spreading=self.spreading,
-            expects_offset=self.expect_offset,
+            expects_cfo=self.expect_offset,
         )
+        self._tracking = FrameTracking(frame, settings)
 
     @classmethod
     def _migrate(cls, config: dict[str, Any], version: int) -> dict[str, Any]:
-        # A stored tracker knew no offsets, and at low SNR would lose by looking for one.
+        # Format 1 estimated no CFO, and at low SNR estimating one costs accuracy.
         return config | {"expect_offset": False} if version < 2 else config
 
     @property
@@ -192,7 +187,7 @@ class TrackingDetector(Detector):
                 "start or the last step returned."
             )
         batch_size, num_antennas = y.shape[0], y.shape[1] * y.shape[2]
-        mean = state.track.belief.mean
+        mean = state.track.kalman_state.mean
         shape = [
             batch_size and batch_size * self._frame.num_streams,
             None,
@@ -247,70 +242,63 @@ class TrackingDetector(Detector):
 
     def _start(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Any, TrackerState]:
         if self.causal:
-            results, state = self._tracking.start(y, no)
+            tracked = self._tracking.start(y, no)
         else:
-            state, tracked, smoother = self._tracking.whole(y, no)
-            results = smoother.smooth(tracked)
+            tracked, smoother = self._tracking.forward_pass(y, no)
+            tracked = tracked._replace(results=smoother.smooth(tracked.results))
         symbols = np.flatnonzero(self._frame.is_data[: y.shape[3]])
 
         def elements(x: tf.Tensor) -> tf.Tensor:
             return self._frame.data_elements(tf.gather(x, symbols, axis=1), symbols)
 
-        return self._report(self._soft_bits(results, elements), results, state.level, y), state
+        return self._report(self._soft_bits(tracked.results, elements), tracked, y), tracked.state
 
     def _step(
         self, y: tf.Tensor, no: tf.Tensor | None, state: TrackerState
     ) -> tuple[Any, TrackerState]:
-        results, state, data = self._tracking.step(y, no, state)
-        outputs = self._soft_bits(results, self._frame.data_elements)
+        tracked, data = self._tracking.step(y, no, state)
+        outputs = self._soft_bits(tracked.results, self._frame.data_elements)
         is_data = self._for_each_bit(self._frame.data_elements(data))
         outputs["llr"] *= tf.cast(is_data, self.rdtype)
-        return self._report(outputs, results, state.level, y), state
+        return self._report(outputs, tracked, y), tracked.state
 
     def _for_each_bit(self, x: tf.Tensor) -> tf.Tensor:
         bits = tf.stack([x] * self.num_bits_per_symbol, -1)
         return tf.reshape(bits, [-1, *x.shape[1:-1], x.shape[-1] * self.num_bits_per_symbol])
 
-    def _soft_bits(self, results: Results, elements: Callable[[tf.Tensor], tf.Tensor]) -> Results:
+    def _soft_bits(
+        self, results: SymbolResults, elements: Callable[[tf.Tensor], tf.Tensor]
+    ) -> dict[str, tf.Tensor]:
         """``llr``, ``x_hat`` and ``no_eff`` of the chosen ``elements``."""
-        x_hat, precision = elements(results["symbols"]), elements(results["precision"])
-        lost = elements(results["lost"][..., None] + tf.zeros_like(results["precision"])) > 0
+        data = results.detected.data
+        x_hat, precision = elements(data.symbols), elements(data.precision)
+        lost = elements(results.lock.lost[..., None] + tf.zeros_like(data.precision)) > 0
         distrusted = tf.where(lost, LOST_PRECISION * tf.minimum(precision, 1), precision)
         outputs = self._demap(x_hat, distrusted)
         if self.demapper is None:
-            # So low a precision would turn every amplitude bit inward. This keeps the decisions.
+            # So low a precision would change the amplitude bits' signs. This keeps the decisions.
             llr = self._qam.llr(x_hat, precision)
             outputs["llr"] = tf.where(self._for_each_bit(lost), LOST_PRECISION * tf.tanh(llr), llr)
         return outputs
 
     def _report(
-        self, outputs: Results, results: Results, level: tf.Tensor, y: tf.Tensor
+        self, outputs: dict[str, tf.Tensor], tracked: Tracked, y: tf.Tensor
     ) -> tuple[Any, tf.Tensor]:
         """What a call returns, and the lost flags."""
-        frame = self._frame
-        lost_streams = tf.reshape(results["lost"] > 0, [-1, *frame.stream_shape, y.shape[3]])
+        frame, (results, state) = self._frame, tracked
+        lost_streams = tf.reshape(results.lock.lost > 0, [-1, *frame.stream_shape, y.shape[3]])
         lost = tf.reduce_any(lost_streams, [1, 2])
         if self.return_details:
             outputs |= {"lost": lost, "lost_streams": lost_streams}
-            outputs |= self._tracking.estimates(results, level, y)
-            outputs["h"], outputs["err_var"] = self._channel(results, level, y)
+            details = Details(self._tracking, results, state.level, y)
+            outputs |= details.doppler_and_cfo()
+            outputs["no"] = details.noise_variance(results.statistics.noise[:, -1])
+            outputs["h"], outputs["err_var"] = details.block_taps()
             fastest = tf.argmax(outputs["user_max_doppler"], 1)
             chosen = tf.one_hot(fastest, frame.stream_shape[0], dtype=self.rdtype)
             for name in ("max_doppler", "max_doppler_std"):
                 outputs[name] = tf.reduce_sum(chosen * outputs[f"user_{name}"], 1)
         return self._outputs(outputs), lost
-
-    def _channel(self, results: Results, level: tf.Tensor, y: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        frame, size = self._frame, self._frame.fft_size
-        taps = self._tracking.basis.taps(into_batch(results["terms"]))
-        centres = block_centres(size, NUM_BLOCKS)
-        taps = combine(tf.constant(time_shapes(size, taps.shape[-2], centres).T, self.rdtype), taps)
-        offsets = tf.cast(into_batch(results["inner_offset"]), self.rdtype)[:, None, None]
-        taps *= phasor(offsets * ((centres + 0.5) / size - 0.5))[..., None]
-        taps = by_stream(taps, y.shape[3])
-        error = tf.maximum(results["error"], (results["lost"] * results["power"])[..., None])
-        level = for_each_stream(level, frame.num_streams)
-        return block_tap_outputs(taps, error, level, y, frame.stream_shape)
 
     def _encode(self, name: str) -> Any:
         if name == "encoder" and self.encoder is not None:

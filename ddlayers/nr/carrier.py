@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..checks import integer
 
-SUBCARRIERS_PER_BLOCK = 12
+SUBCARRIERS_PER_PRB = 12
 NR_SPACINGS_KHZ = (15, 30, 60, 120, 240, 480, 960)
 # The normal cyclic prefix is 9/128 of the FFT size, and must be a whole number of samples.
 NR_FFT_SIZE_STEP = 128
@@ -19,7 +19,7 @@ _FRAMES_PER_CYCLE = 1024
 class Carrier:
     """A run of slots on adjacent subcarriers.
 
-    ``first_slot`` counts from slot 0 of frame 0, and ``first_block`` from common resource
+    ``first_slot`` counts from slot 0 of frame 0, and ``first_prb`` from common resource
     block 0.
     """
 
@@ -27,7 +27,7 @@ class Carrier:
     slots_per_frame: int
     symbols_per_slot: int = 14
     first_slot: int = 0
-    first_block: int = 0
+    first_prb: int = 0
 
     def system_slot(self, slot: int) -> int:
         """The position of the run's ``slot`` in the cycle of 1024 frames."""
@@ -68,11 +68,11 @@ def nr_carrier(arguments: dict[str, Any]) -> Carrier:
     """The run of slots that starts at the slot named by :func:`carrier_arguments`."""
     slots_per_frame = 10 * arguments["subcarrier_spacing"] // 15
     return Carrier(
-        num_subcarriers=SUBCARRIERS_PER_BLOCK * arguments["n_size_grid"],
+        num_subcarriers=SUBCARRIERS_PER_PRB * arguments["n_size_grid"],
         slots_per_frame=slots_per_frame,
         symbols_per_slot=12 if arguments["cyclic_prefix"] == "extended" else 14,
         first_slot=slots_per_frame * arguments["frame_number"] + arguments["slot_number"],
-        first_block=arguments["n_start_grid"],
+        first_prb=arguments["n_start_grid"],
     )
 
 

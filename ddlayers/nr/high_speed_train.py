@@ -102,7 +102,7 @@ class HighSpeedTrain(ChannelModel):
     def __call__(
         self, batch_size: Any, num_time_steps: Any, sampling_frequency: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        # The phase reaches thousands of turns, which single precision would blur.
+        # The phase reaches thousands of cycles, which single precision would blur.
         def uniform(*shape: int) -> tf.Tensor:
             return config.tf_rng.uniform([batch_size, *shape], dtype=tf.float64)
 
@@ -110,14 +110,14 @@ class HighSpeedTrain(ChannelModel):
         start = 2 * self.mast_spacing * uniform(1) if given is None else np.full((1, 1), given)
         rate = tf.cast(tf.convert_to_tensor(sampling_frequency, dtype_hint=tf.float64), tf.float64)
         times = tf.cast(tf.range(num_time_steps), tf.float64) / rate
-        turns = self._turns(start + self.speed * times)[:, None, None, None, None, None]
+        cycles = self._cycles(start + self.speed * times)[:, None, None, None, None, None]
         signs = np.array([[1.0], [-1.0]])[: self.num_masts]
         offsets = uniform(1, self.num_rx_ant, 1, self.num_tx_ant, self.num_masts, 1)
-        phases = tf.cast(2 * np.pi * ((signs * turns + offsets) % 1), self.rdtype)
+        phases = tf.cast(2 * np.pi * ((signs * cycles + offsets) % 1), self.rdtype)
         gains = tf.complex(tf.cos(phases), tf.sin(phases)) / self.num_masts**0.5
         return gains, tf.zeros([batch_size, 1, 1, 1], self.rdtype) + self.delays
 
-    def _turns(self, position: tf.Tensor) -> tf.Tensor:
+    def _cycles(self, position: tf.Tensor) -> tf.Tensor:
         """The Doppler's integral: the change of the distance to the mast, in wavelengths."""
         spacing = self.mast_spacing
         distance = tf.sqrt((position % spacing - spacing / 2) ** 2 + self.track_distance**2)

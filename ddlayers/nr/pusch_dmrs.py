@@ -13,7 +13,7 @@ def _sequence(config: Any, symbol: int, first: int, count: int) -> np.ndarray:
     return (1 - 2 * bits[::2]) + 1j * (1 - 2 * bits[1::2])
 
 
-def standard_dmrs(config: Any, first_block: int) -> np.ndarray:
+def standard_dmrs(config: Any, first_prb: int) -> np.ndarray:
     """``config.dmrs_grid`` for an allocation from this common resource block.
 
     The standard counts the sequence from common resource block 0, and seeds it with the symbol's
@@ -22,7 +22,7 @@ def standard_dmrs(config: Any, first_block: int) -> np.ndarray:
     grid = config.dmrs_grid
     for symbol in config.dmrs_symbol_indices:
         count = int(np.count_nonzero(grid[0, :, symbol]))
-        skipped = first_block * count // config.num_resource_blocks
+        skipped = first_prb * count // config.num_resource_blocks
         change = _sequence(config, symbol, skipped, count)
         change /= _sequence(config, symbol - config.l_ref, 0, count)
         for pilots in grid[:, :, symbol]:

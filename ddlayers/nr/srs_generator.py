@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from .carrier import SUBCARRIERS_PER_BLOCK, Carrier, carrier_arguments, nr_carrier
+from .carrier import SUBCARRIERS_PER_PRB, Carrier, carrier_arguments, nr_carrier
 from .sequences import MIN_LENGTH, base_sequence, group_and_number
 from .srs_config import SRSConfig
 from .tables import BANDWIDTHS, NUM_CYCLIC_SHIFTS
@@ -81,11 +81,11 @@ def check_fit(config: SRSConfig, carrier: Carrier) -> None:
     last_fixed_level = min(config.b_hop, config.b_srs)
     first = _shift_in_blocks(config, carrier) + _tree_position(config, widths, last_fixed_level, 0)
     end = first + widths[last_fixed_level]
-    if SUBCARRIERS_PER_BLOCK * end > carrier.num_subcarriers:
+    if SUBCARRIERS_PER_PRB * end > carrier.num_subcarriers:
         raise ValueError(
             f"The SRS does not fit the carrier: c_srs={config.c_srs}, b_srs={config.b_srs}, "
             f"n_rrc={config.n_rrc} and n_shift={config.n_shift} sound resource blocks {first} to "
-            f"{end - 1}, but the carrier has {carrier.num_subcarriers // SUBCARRIERS_PER_BLOCK} "
+            f"{end - 1}, but the carrier has {carrier.num_subcarriers // SUBCARRIERS_PER_PRB} "
             f"({carrier.num_subcarriers} subcarriers). Lower c_srs or n_shift, or widen the "
             "carrier."
         )
@@ -115,7 +115,7 @@ def srs_symbols(config: SRSConfig, carrier: Carrier, slot: int) -> NDArray[np.co
             config.hopping, config.n_id, length, symbol_in_frame, symbols_per_frame, config.n_id
         )
         sequences = ramps * base_sequence(length, group, number)
-        start = SUBCARRIERS_PER_BLOCK * _first_block(config, carrier, system_slot, symbol)
+        start = SUBCARRIERS_PER_PRB * _first_prb(config, carrier, system_slot, symbol)
         for port, comb_offset in enumerate(_comb_offsets(config)):
             # With c_srs=None, a port on a later comb offset may have room for one element less.
             teeth = values[port, symbol, start + comb_offset :: config.comb][:length]
@@ -126,7 +126,7 @@ def srs_symbols(config: SRSConfig, carrier: Carrier, slot: int) -> NDArray[np.co
 def _sequence_length(config: SRSConfig, carrier: Carrier) -> int:
     if config.c_srs is None:
         return len(range(min(_comb_offsets(config)), carrier.num_subcarriers, config.comb))
-    return SUBCARRIERS_PER_BLOCK * BANDWIDTHS[config.c_srs][config.b_srs] // config.comb
+    return SUBCARRIERS_PER_PRB * BANDWIDTHS[config.c_srs][config.b_srs] // config.comb
 
 
 def _cyclic_shifts(config: SRSConfig) -> list[int]:
@@ -147,7 +147,7 @@ def _comb_offsets(config: SRSConfig) -> list[int]:
     return [config.comb_offset] * config.num_ports
 
 
-def _first_block(config: SRSConfig, carrier: Carrier, system_slot: int, symbol: int) -> int:
+def _first_prb(config: SRSConfig, carrier: Carrier, system_slot: int, symbol: int) -> int:
     """The carrier's resource block at which one SRS symbol starts."""
     if config.c_srs is None:
         return 0
@@ -160,8 +160,8 @@ def _first_block(config: SRSConfig, carrier: Carrier, system_slot: int, symbol: 
 
 
 def _shift_in_blocks(config: SRSConfig, carrier: Carrier) -> int:
-    if carrier.first_block <= config.n_shift:
-        return config.n_shift - carrier.first_block
+    if carrier.first_prb <= config.n_shift:
+        return config.n_shift - carrier.first_prb
     return config.n_shift
 
 

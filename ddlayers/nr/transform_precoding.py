@@ -9,7 +9,7 @@ from sionna.phy.nr.utils import decode_mcs_index
 from .. import checks
 
 MAX_PUSCH_ID = 1007
-#: The resource blocks that TS 38.211 6.3.1.4 allows.
+#: The numbers of PRBs that TS 38.211 6.3.1.4 allows.
 SIZES = sorted(2**a * 3**b * 5**c for a in range(9) for b in range(6) for c in range(4))
 #: For ``mcs_table``, the table of TS 38.214 that replaces it: 6.1.4.1-1 or -2.
 MCS_TABLES = {1: 1, 3: 2}
@@ -56,7 +56,7 @@ def apply_rules(config: nr.PUSCHConfig) -> None:
 
 
 def _check(config: Any) -> None:
-    dmrs, blocks = config.dmrs, config.num_resource_blocks
+    dmrs, prbs = config.dmrs, config.num_resource_blocks
     for name, value, needed, section in [
         ("num_layers", config.num_layers, 1, "TS 38.211 6.3.1.4"),
         ("dmrs.config_type", dmrs.config_type, 1, "TS 38.211 6.4.1.1.3"),
@@ -72,11 +72,11 @@ def _check(config: Any) -> None:
             f"tb.mcs_index={config.tb.mcs_index} is reserved with transform_precoding (TS 38.214 "
             f"6.1.4.1). Set it to at most {MAX_MCS_INDEX}."
         )
-    if blocks not in SIZES:
+    if prbs not in SIZES:
         raise ValueError(
-            f"{blocks} resource blocks are not allowed with transform_precoding, whose DFT has "
+            f"{prbs} resource blocks are not allowed with transform_precoding, whose DFT has "
             "only the factors 2, 3 and 5 (TS 38.211 6.3.1.4). Set n_size_bwp to "
-            f"{max(size for size in SIZES if size < blocks)}, say."
+            f"{max(size for size in SIZES if size < prbs)}, say."
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..checks import LOWEST_CARRIER, number
 from .carrier import (
     NR_FFT_SIZE_STEP,
-    SUBCARRIERS_PER_BLOCK,
+    SUBCARRIERS_PER_PRB,
     Carrier,
     carrier_arguments,
     nr_carrier,
@@ -42,7 +42,7 @@ def symbol_phases(carrier: Carrier, num_slots: int, carrier_frequency: float) ->
 
 
 def placement(configs: Sequence[Any]) -> dict[str, Any]:
-    """The carrier, and the allocation's blocks and symbols in it, of Sionna's ``PUSCHConfig``s."""
+    """The carrier, and the allocation's PRBs and symbols in it, of Sionna's ``PUSCHConfig``s."""
     first, *others = map(_placement, configs)
     for user, other in enumerate(others, 1):
         for name in (name for name in first if other[name] != first[name]):
@@ -86,7 +86,7 @@ class Waveform:
         self.phases = symbol_phases(carrier, 1, carrier_frequency or 0.0)
         #: The allocation's symbols, and its subcarriers counted from DC.
         self.symbols = placed["symbols"][0] + np.arange(placed["symbols"][1])
-        first, count = (SUBCARRIERS_PER_BLOCK * blocks for blocks in placed["blocks"])
+        first, count = (SUBCARRIERS_PER_PRB * prbs for prbs in placed["blocks"])
         self.subcarriers = first - carrier.num_subcarriers // 2 + np.arange(count)
 
 

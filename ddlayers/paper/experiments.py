@@ -9,7 +9,7 @@ from scipy import special
 from scipy.interpolate import make_interp_spline
 
 from ..grid.frame import Frame
-from ..kernels.bases import blocks_to_terms, time_shapes
+from ..kernels.bases import blocks_to_legendre, legendre_basis
 from ..layers.dd_ls_channel_estimator import DDLSChannelEstimator
 from ..layers.fd_ls_channel_estimator import FDLSChannelEstimator
 from ..layers.sequential_detector import SequentialDetector
@@ -43,8 +43,8 @@ def taps_at(h: Any, fft_size: int, count: int) -> np.ndarray:
     """
     taps = np.asarray(h)[:, 0, 0, 0, 0]
     num_blocks = taps.shape[-2]
-    shapes = time_shapes(fft_size, num_blocks, instants(fft_size, count))
-    return (shapes.T @ blocks_to_terms(fft_size, num_blocks)).astype(taps.dtype) @ taps
+    shapes = legendre_basis(fft_size, num_blocks, instants(fft_size, count))
+    return (shapes.T @ blocks_to_legendre(fft_size, num_blocks)).astype(taps.dtype) @ taps
 
 
 def blocks_joined_linearly(h: Any, fft_size: int, count: int) -> np.ndarray:

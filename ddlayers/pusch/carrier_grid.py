@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..nr.carrier import SUBCARRIERS_PER_BLOCK, nr_carrier
+from ..nr.carrier import SUBCARRIERS_PER_PRB, nr_carrier
 from .format import PUSCHFormat
 
 
@@ -15,7 +15,7 @@ class CarrierGrid:
             carrier = nr_carrier(pusch.placement["carrier"])
             self._carrier_shape = (carrier.symbols_per_slot, carrier.num_subcarriers)
             first_prb, first_symbol = pusch.placement["blocks"][0], pusch.placement["symbols"][0]
-            starts = (first_symbol, SUBCARRIERS_PER_BLOCK * first_prb)
+            starts = (first_symbol, SUBCARRIERS_PER_PRB * first_prb)
             sizes = (pusch.rg.num_ofdm_symbols, pusch.rg.fft_size)
             self._slices = [slice(a, a + size) for a, size in zip(starts, sizes, strict=True)]
 

@@ -1,7 +1,7 @@
-r"""Where to open the FFT's window, given each stream's power over delay.
+"""Chooses where the FFT window opens, from each stream's power delay profile on the DMRS.
 
-A path that outlasts the prefix by :math:`d` of a symbol's :math:`N` samples turns about
-:math:`2 d / N` of its power into interference. A path outside the fitted lags is lost.
+A path that outlasts the prefix by :math:`d` of a symbol's :math:`N` samples loses about :math:`2 d
+/ N` of its power to interference. A path outside the fitted lags is lost entirely.
 """
 
 import numpy as np
@@ -13,8 +13,8 @@ from ..kernels.numerics import abs2, ratio
 
 #: A late path's loss over an early one's. Under 1, noise alone always keeps the window where it is.
 LATE_LOSS = 0.5
-#: The loss that is charged for waiting a whole symbol, so that a tie goes to the earliest window.
-RELUCTANCE = 0.01
+#: The loss that is added for a delay of a whole symbol, so that a tie goes to the earliest window.
+DELAY_PENALTY = 0.01
 
 
 class WindowSearch:
@@ -26,8 +26,8 @@ class WindowSearch:
         self._taps = np.arange(min(max(last_tap, prefix) + 2, size // 2))
         late = self._taps[:, None] - self.delays
         losses = np.where(late > last_tap, LATE_LOSS, 2 * np.maximum(late - prefix, 0) / size)
-        self._losses = np.where(late < first_tap, 1.0, losses) + RELUCTANCE * self.delays / size
-        # Without a taper, a path's sidelobes would pass for earlier ones.
+        self._losses = np.where(late < first_tap, 1.0, losses) + DELAY_PENALTY * self.delays / size
+        # Without a taper, a path's sidelobes would look like earlier paths.
         taper = np.zeros(size)
         taper[frame.bins] = np.hanning(len(frame.bins) + 2)[1:-1]
         self._matched = frame.pilots.conj() * taper

@@ -1,4 +1,4 @@
-"""What a receiver knows of a PUSCH: its grid and its transport blocks, and the lags to fit."""
+"""What a receiver knows about a PUSCH: its grid, its transport blocks, and the lags to fit."""
 
 import dataclasses
 import math
@@ -10,14 +10,15 @@ from sionna.phy.ofdm import ResourceGrid
 from .. import checks, private_names
 from ..grid.configs import grid_from_config, grid_to_config
 from ..grid.frame import Frame
-from ..grid.pilot_coverage import Sounding
+from ..grid.pilot_coverage import PilotCoverage
 from ..nr import config_fields
 from ..nr.pusch_transmitter import PUSCHTransmitter
 from ..nr.waveform import placement
 
 #: Sionna's ``l_min`` for every channel: room for the tails of sinc taps.
 USUAL_FIRST_LAG = -6
-#: The taps that the DMRS could resolve, over those that are fitted. Near 1, none shows the noise.
+#: The taps that the DMRS could resolve, over those that are fitted. Near 1, no residual is left for
+#: estimating the noise.
 OVERSAMPLING = 1.5
 
 
@@ -108,7 +109,7 @@ def _placement(config: Any, rg: ResourceGrid) -> dict[str, Any]:
 
 
 def _resolves(frame: Frame, num_taps: int) -> bool:
-    return Sounding(frame, 0, num_taps - 1).resolves_streams()
+    return PilotCoverage(frame, 0, num_taps - 1).resolves_streams()
 
 
 def fitted_lags(frame: Frame, l_min: int, l_max: int | None) -> tuple[int, int]:

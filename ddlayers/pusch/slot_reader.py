@@ -1,4 +1,4 @@
-"""From one slot's samples, in Sionna's layout or a radio's, to the grid that the tracker reads."""
+"""OFDM demodulation of one slot's samples, in Sionna's layout or a radio's."""
 
 import math
 from typing import Any
@@ -19,7 +19,7 @@ from .format import fitted_lags
 
 #: The tracker's FFT over the allocation, if the radio's is wider. With less, the ICI would wrap.
 WORKING_WIDTH = 1.5
-#: Symbols that may follow the slot. More are taken for a wrong rate, or for several slots.
+#: Symbols that may follow the slot. More indicate a wrong rate, or several slots.
 LONGEST_TAIL = 3.5
 
 
@@ -106,9 +106,9 @@ class SlotReader:
         kept = (self.frame.bins + self.frame.fft_size // 2) % self.frame.fft_size
         h, err_var = (tf.gather(x, kept, axis=-1) for x in (h, err_var))
         steps = (self._l_min + delay)[:, None] * self._subcarriers % self._size
-        turns = phasor(-2 * np.pi / self._size * tf.cast(steps, err_var.dtype))
-        turns *= tf.constant(self._undone, h.dtype)
-        return h * turns[(slice(None), *[None] * (h.shape.rank - 2))], err_var
+        ramp = phasor(-2 * np.pi / self._size * tf.cast(steps, err_var.dtype))
+        ramp *= tf.constant(self._undone, h.dtype)
+        return h * ramp[(slice(None), *[None] * (h.shape.rank - 2))], err_var
 
     def _spectra(self, symbols: tf.Tensor, which: Any) -> tf.Tensor:
         spectra = tf.gather(fft(symbols), self._bins, axis=-1)

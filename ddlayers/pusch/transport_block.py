@@ -1,4 +1,4 @@
-"""Sionna's transport block decoder, taken apart so that it can go on from round to round."""
+"""Descrambling, LDPC decoding and the CRCs of TS 38.212, resumable between turbo iterations."""
 
 from typing import NamedTuple
 
@@ -7,24 +7,25 @@ import tensorflow as tf
 from sionna.phy.fec.crc import CRCDecoder, CRCEncoder
 from sionna.phy.nr import TBEncoder
 
-from ..coding.ldpc import SURE, ResumableDecoder
+from ..coding.ldpc import LLR_MAX, ResumableDecoder
 from ..grid.frame import Frame
 from ..kernels.numerics import where_example
 from .format import PUSCHFormat
 
-#: Belief propagation overstates what it has found, until it has converged.
+#: Scales the extrinsic LLRs, since belief propagation is overconfident until it has converged.
 EXTRINSIC_SCALE = 0.8
 
 
 class Decoded(NamedTuple):
     """The decoder's state. Code blocks are on axis 0, user after user and example after example."""
 
-    #: ``[block, bit]``, with the CRC; and ``[block]``, whether that and the parity checks hold.
+    #: ``[code block, bit]``, with the CRC; and ``[code block]``, whether it and the parity checks
+    #: hold.
     bits: tf.Tensor
     passed: tf.Tensor
-    #: ``[block, coded bit]``: what the code says of each bit, beyond that bit's own LLR.
+    #: ``[code block, coded bit]``: the extrinsic LLRs.
     extrinsic: tf.Tensor
-    #: ``[block, edge]``.
+    #: ``[code block, edge]``: the messages of belief propagation.
     messages: tf.Tensor
 
 
@@ -47,12 +48,12 @@ class TransportBlockDecoder:
         num_coded_bits = int(frame.data.sum()) // self._num_users * num_bits
         sizes = (pusch.tb_size, num_coded_bits, pusch.target_coderate, num_bits, num_layers)
         encoder = TBEncoder(*sizes, list(pusch.n_rnti), list(pusch.n_id), precision=precision)
-        self._code, self._num_blocks = encoder.ldpc_encoder, int(encoder.num_cbs)
+        self._code, self._num_code_blocks = encoder.ldpc_encoder, int(encoder.num_cbs)
         self._tb_size, tb_crc = pusch.tb_size, encoder.tb_crc_encoder
         self._tb_length = int(encoder.tb_size) + tb_crc.crc_length
-        self._check_block = self._check_whole = _Check(tb_crc.crc_degree, self._tb_length)
+        self._check_code_block = self._check_whole = _Check(tb_crc.crc_degree, self._tb_length)
         if encoder.cb_crc_encoder is not None:
-            self._check_block = _Check(encoder.cb_crc_encoder.crc_degree, self._code.k)
+            self._check_code_block = _Check(encoder.cb_crc_encoder.crc_degree, self._code.k)
         self._decoder = ResumableDecoder(self._code, precision)
 
         self._grid_shape = (frame.num_symbols, frame.fft_size * num_bits)
@@ -63,17 +64,17 @@ class TransportBlockDecoder:
         zeros = tf.zeros([1, self._num_users, num_coded_bits], encoder.rdtype)
         self._signs[self._places] = 1 - 2 * encoder.scrambler(zeros)[0].numpy()
         # The shorter code blocks are padded, and the padding reads the place after the last.
-        padding = [(0, 0), (0, self._num_blocks * self._code.n - num_coded_bits)]
+        padding = [(0, 0), (0, self._num_code_blocks * self._code.n - num_coded_bits)]
         padded = np.pad(self._places, padding, constant_values=self._grid_size)
-        self._to_blocks = padded[:, encoder.output_perm_inv.numpy()].ravel()
-        self._to_grid = np.full(self._grid_size + 1, len(self._to_blocks))
-        self._to_grid[self._to_blocks] = np.arange(len(self._to_blocks))
+        self._to_code_blocks = padded[:, encoder.output_perm_inv.numpy()].ravel()
+        self._to_grid = np.full(self._grid_size + 1, len(self._to_code_blocks))
+        self._to_grid[self._to_code_blocks] = np.arange(len(self._to_code_blocks))
 
     def decode(self, llr: tf.Tensor, num_steps: int, last: Decoded | None = None) -> Decoded:
-        """Go on with these LLRs on the grid. A block that has passed its CRC stays as it is."""
+        """Continue with these LLRs on the grid. A code block that has passed stays fixed."""
         llr = tf.reshape(llr, [-1, self._grid_size])
-        llr = tf.gather(tf.pad(llr, [(0, 0), (0, 1)]) * self._signs, self._to_blocks, axis=1)
-        llr = tf.clip_by_value(tf.reshape(llr, [-1, self._code.n]), -SURE, SURE)
+        llr = tf.gather(tf.pad(llr, [(0, 0), (0, 1)]) * self._signs, self._to_code_blocks, axis=1)
+        llr = tf.clip_by_value(tf.reshape(llr, [-1, self._code.n]), -LLR_MAX, LLR_MAX)
         found, posterior, parity_holds, messages = self._decoder.decode(
             llr, num_steps, last and last.messages
         )
@@ -85,20 +86,24 @@ class TransportBlockDecoder:
                 last.passed | parity_holds,
             )
         # On its own, the CRC would get a new chance to pass by accident in each iteration.
-        passed = tf.ensure_shape(self._check_block(bits) & parity_holds, bits.shape[:1])
-        extrinsic = tf.where(abs(posterior) < SURE, EXTRINSIC_SCALE * (posterior - llr), posterior)
-        extrinsic = where_example(passed, SURE * (2 * self._code(bits) - 1), extrinsic)
+        passed = tf.ensure_shape(self._check_code_block(bits) & parity_holds, bits.shape[:1])
+        extrinsic = tf.where(
+            abs(posterior) < LLR_MAX, EXTRINSIC_SCALE * (posterior - llr), posterior
+        )
+        extrinsic = where_example(passed, LLR_MAX * (2 * self._code(bits) - 1), extrinsic)
         # No gradient passes the decoder, as none passes a hard decision.
         return tf.nest.map_structure(tf.stop_gradient, Decoded(bits, passed, extrinsic, messages))
 
     def all_passed(self, decoded: Decoded) -> tf.Tensor:
-        """``[batch]``: whether every code block of every user has passed its CRC."""
-        by_example = tf.reshape(decoded.passed, [-1, self._num_users * self._num_blocks])
+        """``[batch]``: whether every user's code blocks have passed the CRC and parity checks."""
+        by_example = tf.reshape(decoded.passed, [-1, self._num_users * self._num_code_blocks])
         return tf.reduce_all(by_example, 1)
 
     def priors(self, decoded: Decoded) -> tf.Tensor:
         """The extrinsic LLRs on the grid, and zero where there are no data."""
-        flat = tf.pad(tf.reshape(decoded.extrinsic, [-1, len(self._to_blocks)]), [(0, 0), (0, 1)])
+        flat = tf.pad(
+            tf.reshape(decoded.extrinsic, [-1, len(self._to_code_blocks)]), [(0, 0), (0, 1)]
+        )
         on_grid = tf.gather(flat, self._to_grid[:-1], axis=1) * self._signs[:-1]
         return tf.reshape(on_grid, [-1, *self._grid_shape])
 
@@ -108,13 +113,13 @@ class TransportBlockDecoder:
 
     def transport_blocks(self, decoded: Decoded) -> tuple[tf.Tensor, tf.Tensor]:
         """``[batch, user, bit]``, and ``[batch, user]``: whether each one's CRC holds."""
-        payload = decoded.bits[:, : self._tb_length // self._num_blocks]
+        payload = decoded.bits[:, : self._tb_length // self._num_code_blocks]
         bits = tf.reshape(payload, [-1, self._num_users, self._tb_length])
         return bits[..., : self._tb_size], self._check_whole(bits)
 
 
 def _places_on_grid(frame: Frame, num_bits: int) -> np.ndarray:
-    """Sionna fills each layer symbol by symbol, and a user's layers take QAM symbols in turn."""
+    """Sionna fills each layer symbol by symbol, and alternates between a user's layers."""
     is_data = frame.data.swapaxes(0, 1)
     elements = np.arange(is_data.size).reshape(is_data.shape)[..., frame.bins]
     by_layer = elements[is_data[..., frame.bins]].reshape(*frame.stream_shape, -1)

@@ -1,7 +1,7 @@
-"""Rounds of work that go only to the examples which still need them.
+"""Iterates only on those examples of a batch that have not finished.
 
 Shapes stay fixed, as XLA needs: each pass gathers a group of unfinished examples, those with the
-fewest rounds first. An example's result does not depend on the others in its batch.
+fewest iterations first. An example's result does not depend on the others in its batch.
 """
 
 from collections.abc import Callable
@@ -32,15 +32,15 @@ def repeat_unfinished(
     Both nests hold tensors with an example's rows together on axis 0. ``is_finished`` gives
     ``[batch]``. A group is one of ``num_groups`` equal parts of the batch.
     """
-    no_rounds = tf.zeros_like(is_finished(state), tf.int32)
-    batch_size = _size(no_rounds)
+    none_done = tf.zeros_like(is_finished(state), tf.int32)
+    batch_size = _size(none_done)
     group_size = (batch_size + num_groups - 1) // num_groups
 
-    def rounds_left(carried: tuple[State, tf.Tensor]) -> tf.Tensor:
+    def iterations_left(carried: tuple[State, tf.Tensor]) -> tf.Tensor:
         return tf.where(is_finished(carried[0]), 0, count - carried[1])
 
     def work_on_group(_: tf.Tensor, carried: tuple[State, tf.Tensor]) -> tuple[State, tf.Tensor]:
-        left, chosen = tf.math.top_k(rounds_left(carried), group_size)
+        left, chosen = tf.math.top_k(iterations_left(carried), group_size)
 
         def rows(x: tf.Tensor) -> tf.Tensor:
             each = _size(x) // batch_size
@@ -55,10 +55,10 @@ def repeat_unfinished(
             new = where_example(tf.reshape(is_due, [-1]), new, take(x))
             return tf.tensor_scatter_nd_update(x, rows(x)[:, None], new)
 
-        given, (old, rounds) = tf.nest.map_structure(take, (fixed, carried))
-        return tf.nest.map_structure(put, carried, (step(given, old), rounds + 1))
+        given, (old, done) = tf.nest.map_structure(take, (fixed, carried))
+        return tf.nest.map_structure(put, carried, (step(given, old), done + 1))
 
     def is_due(carried: tuple[State, tf.Tensor]) -> tf.Tensor:
-        return tf.reduce_any(rounds_left(carried) > 0)
+        return tf.reduce_any(iterations_left(carried) > 0)
 
-    return repeat(work_on_group, (state, no_rounds), count * num_groups, is_due)[0]
+    return repeat(work_on_group, (state, none_done), count * num_groups, is_due)[0]

@@ -1,7 +1,7 @@
-"""Carries LS estimates past the edge of an SRS that is narrower than the data.
+"""Extrapolates LS estimates past the edge of an SRS that is narrower than the data.
 
-LS says nothing of the subcarriers that the SRS misses, and decisions there would lock onto a
-rotated channel. A few paths explain the sounded band, and they hold beyond it too.
+LS gives no estimate on the subcarriers that the SRS misses, and decisions there would suffer cycle
+slips. A sparse set of paths is fitted to the sounded band, and evaluated beyond it.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..kernels.bases import TapBasis, half_sample_paths
 from ..kernels.loops import repeat
 from ..kernels.numerics import abs2, real_product, rms_or_one, scale, transform_rows
 
-NUM_ROUNDS = 8
+NUM_ITERATIONS = 8
 #: Allows for the LS error from the channel's drift within a block, relative to its power.
 MODEL_ERROR = 3e-4
 
@@ -45,7 +45,7 @@ def extend_band(taps: tf.Tensor, error: tf.Tensor, sounded: TapBasis) -> tf.Tens
         # A fixed-point step towards the paths' most likely powers.
         return power * tf.reduce_mean(abs2(scaled @ weights), 1) / gain
 
-    power = repeat(sharpen, tf.ones_like(noise)[:, None] * np.ones(len(paths)) / 2, NUM_ROUNDS)
+    power = repeat(sharpen, tf.ones_like(noise)[:, None] * np.ones(len(paths)) / 2, NUM_ITERATIONS)
     smooth = transform_rows(scale(power[:, None], seen @ filters(power)), tf.constant(paths))
     # Combinations that lie mostly inside the sounded band keep their LS values.
     energies, vectors = np.linalg.eigh(sounded.from_taps @ sounded.from_taps.conj().T)

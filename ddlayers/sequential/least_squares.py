@@ -26,8 +26,9 @@ from ..kernels.streams import (
 
 #: Pilots that excite a tap combination this weakly, relative to the mean, do not estimate it.
 EXCITED = 1e-2
-#: Rounds of filling in the ICI on empty subcarriers. More remove more bias, and admit more noise.
-LEAKAGE_ROUNDS = 2
+#: Iterations of filling in the ICI on empty subcarriers. More remove more bias, and admit more
+#: noise.
+LEAKAGE_ITERATIONS = 2
 
 
 class PilotInverse(NamedTuple):
@@ -144,9 +145,9 @@ class BlockRegression:
         )
         return start + taps(step)
 
-    def leakage_rounds(self, is_read: np.ndarray) -> int:
+    def leakage_iterations(self, is_read: np.ndarray) -> int:
         """How often to fill in the ICI on the subcarriers that are not read."""
-        return LEAKAGE_ROUNDS if self.num_blocks > 1 and not is_read.all() else 0
+        return LEAKAGE_ITERATIONS if self.num_blocks > 1 and not is_read.all() else 0
 
     def noise_gain(self, x: tf.Tensor) -> tf.Tensor:
         """``[batch]``: the expected in-band error of :meth:`solve` at unit noise, for data."""
@@ -181,4 +182,4 @@ def solve_pilots(
     def refill(_: tf.Tensor, taps: tf.Tensor) -> tf.Tensor:
         return solve(with_leakage(received, sent, fold_symbols(taps, count), is_read, count))
 
-    return repeat(refill, solve(ifft(received)), regression.leakage_rounds(is_read))
+    return repeat(refill, solve(ifft(received)), regression.leakage_iterations(is_read))

@@ -5,7 +5,7 @@ import tensorflow as tf
 
 from ..checks import arguments
 from ..grid.frame import Frame
-from ..grid.pilot_coverage import Sounding
+from ..grid.pilot_coverage import PilotCoverage
 from ..kernels.bases import tap_basis
 from ..kernels.streams import into_batch
 from .band_extension import extend_band
@@ -32,18 +32,18 @@ class PilotEstimator:
     def __init__(self, frame: Frame, l_min: int, l_max: int, num_blocks: int | None) -> None:
         # Once with the fewest blocks, since choosing their number is itself costly.
         _check_table_size(frame, l_max - l_min + 1, 1)
-        frame.require_unmixed(
+        frame.require_separate_pilots(
             "the LS estimate, which their ICI would swamp,", "use TrackingDetector"
         )
-        self.frame, sounding = frame, Sounding(frame, l_min, l_max)
+        self.frame, coverage = frame, PilotCoverage(frame, l_min, l_max)
         for row in range(len(frame.pilots)):
-            if fault := sounding.fault([row]):
+            if fault := coverage.fault([row]):
                 raise ValueError(fault)
-        self.num_taps, patterns = sounding.num_taps, frame.sounded_frequencies
+        self.num_taps, patterns = coverage.num_taps, frame.sounded_frequencies
         self._basis = tap_basis(frame.occupied, self.num_taps)
         #: The subcarriers within the reach of every pilot symbol, and whether that leaves any out.
         self._sounded = frame.occupied
-        self._is_narrow = max(map(sounding.unsounded, patterns)) > 2 * frame.comb
+        self._is_narrow = max(map(coverage.unsounded, patterns)) > 2 * frame.comb
         if self._is_narrow:
             low, high = max(f[0] for f in patterns), min(f[-1] for f in patterns)
             self._sounded = (

@@ -60,7 +60,7 @@ class Fading(NamedTuple):
         return CDL(*first, sender, array, "uplink", **common)
 
     def longest_delay(self, model: Model, frame: Frame) -> float:
-        """In samples."""
+        """The last path's delay, in samples."""
         longest = float(np.max(model.delays)) * frame.sample_rate
         if longest >= frame.fft_size:
             raise ValueError(
@@ -71,8 +71,8 @@ class Fading(NamedTuple):
         return longest
 
 
-def user_offsets(frequency_offset: Any, frame: Frame) -> np.ndarray:
-    """In Hz, for each user."""
+def user_cfos(frequency_offset: Any, frame: Frame) -> np.ndarray:
+    """Each user's CFO in Hz."""
     users, spacing = frame.stream_shape[0], frame.subcarrier_spacing
     return np.broadcast_to(checks.frequency_offsets(frequency_offset, users, spacing), users)
 
@@ -82,30 +82,30 @@ def propagate(
     sent: tf.Tensor,
     no: tf.Tensor,
     frame: Frame,
-    offsets: np.ndarray,
+    cfos: np.ndarray,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """All users' samples to those received, with noise, and to the block taps without offsets."""
+    """All users' samples to those received, with noise, and to the block taps without CFOs."""
     num_users, num_layers = frame.stream_shape
     # As examples of their own, the users get independent draws of the one model.
     received, h = channel(tf.reshape(sent, [-1, 1, num_layers, frame.num_samples]))
-    if offsets.any():
-        factors = _turned(offsets, np.arange(received.shape[-1]), frame, received.dtype)
+    if cfos.any():
+        factors = _cfo_phasors(cfos, np.arange(received.shape[-1]), frame, received.dtype)
         received = into_batch(by_stream(received, num_users) * factors[:, None, None])
     received = sum_streams(received, num_users)
     noisy = tf.ensure_shape(AWGN(precision=channel.precision)(received, no), received.shape)
     return noisy, tf.transpose(by_stream(h[:, :, :, 0], num_users), [0, 2, 3, 1, 4, 5, 6, 7])
 
 
-def with_offsets(h: tf.Tensor, frame: Frame, offsets: np.ndarray) -> tf.Tensor:
+def with_cfos(h: tf.Tensor, frame: Frame, cfos: np.ndarray) -> tf.Tensor:
     """The block taps of :func:`propagate`, as the receiver sees them."""
-    if not offsets.any():
+    if not cfos.any():
         return h
     return (
-        h * _turned(offsets, frame.block_samples(h.shape[-2]), frame, h.dtype)[:, None, ..., None]
+        h * _cfo_phasors(cfos, frame.block_samples(h.shape[-2]), frame, h.dtype)[:, None, ..., None]
     )
 
 
-def _turned(offsets: np.ndarray, samples: np.ndarray, frame: Frame, dtype: tf.DType) -> tf.Tensor:
+def _cfo_phasors(cfos: np.ndarray, samples: np.ndarray, frame: Frame, dtype: tf.DType) -> tf.Tensor:
     return tf.constant(
-        np.exp(2j * np.pi * np.multiply.outer(offsets, samples) / frame.sample_rate), dtype
+        np.exp(2j * np.pi * np.multiply.outer(cfos, samples) / frame.sample_rate), dtype
     )

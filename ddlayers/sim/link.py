@@ -22,7 +22,7 @@ from ..layers.srs_resource_grid_mapper import SRSResourceGridMapper
 from ..nr.srs_config import SRSConfig
 from ..nr.srs_grid import SRSResourceGrid
 from ..nr.srs_users import spread_users
-from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_offsets, with_offsets
+from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_cfos, with_cfos
 from .names import CHANNELS, LAYER_COUNTS, RECEIVERS
 from .receivers import Detected, LinkFacts, Receiver, make_receiver
 
@@ -70,7 +70,7 @@ class Link:
     delay_spread, carrier_frequency
         In seconds and Hz.
     frequency_offset
-        In Hz, for all users or for each. Only ``"perfect_csi"`` is told of it.
+        The CFO in Hz, for all users or for each. Only ``"perfect_csi"`` is given it.
     whole_sample_delays
         Round delays down to whole samples, as the paper does. ``False`` gives Sionna's sinc
         taps, which need 12 or 13 more samples of cyclic prefix.
@@ -125,7 +125,7 @@ class Link:
         self.max_doppler = doppler_from_speed(speed_kmh, carrier_frequency)
         if channel not in CHANNELS:
             raise ValueError(f"channel={channel!r} is unknown. Use one of: {', '.join(CHANNELS)}.")
-        self._offsets = user_offsets(frequency_offset, frame)
+        self._cfos = user_cfos(frequency_offset, frame)
         fading = Fading(channel, delay_spread, carrier_frequency, speed_kmh, num_rx_ant)
         model = fading.model(frame.stream_shape[1], precision)
         longest = fading.longest_delay(model, frame)
@@ -145,7 +145,9 @@ class Link:
         #: Bits that a frame's data carry, over all streams.
         self.num_coded_bits = int(frame.data.sum()) * self.num_bits_per_symbol
         # Symbols with pilots between their data hold no whole block, so a stream's frame is cut up.
-        block_size = int(frame.data[:, 0].sum()) if len(frame.mixed_symbols) else len(frame.bins)
+        block_size = (
+            int(frame.data[:, 0].sum()) if len(frame.multiplexed_symbols) else len(frame.bins)
+        )
         #: Sionna's ``LDPC5GEncoder``, or ``None``.
         self.encoder = self._decoder = None
         self._block_length = self._info_length = block_size * self.num_bits_per_symbol
@@ -209,8 +211,8 @@ class Link:
         if self._spreader is not None:
             symbols = self._spreader(symbols)
         sent = self._modulator(self._grid_mapper(symbols))
-        received, h = propagate(self.channel, sent, no, frame, self._offsets)
-        h = with_offsets(h, frame, self._offsets)
+        received, h = propagate(self.channel, sent, no, frame, self._cfos)
+        h = with_cfos(h, frame, self._cfos)
         shape = [-1, *received.shape[1:3], frame.num_symbols, frame.fft_size]
         return Frames(bits, tf.reshape(self._demodulator(received), shape), no, h)
 

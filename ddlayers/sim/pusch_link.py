@@ -1,4 +1,4 @@
-"""Standard PUSCH slots from Sionna's transmitter, for our receiver, Sionna's and an ideal one."""
+"""Simulates standard PUSCH slots for our receiver, Sionna's two and a perfect-CSI reference."""
 
 import functools
 import math
@@ -21,7 +21,7 @@ from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.pusch_receiver import PUSCHReceiver
 from ..nr.pusch_transmitter import PUSCHTransmitter, checked_copies
 from ..pusch.format import PUSCHFormat
-from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_offsets
+from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_cfos
 
 #: Of every sweep, since Sionna's global setting is in no record and does not reach a worker.
 PRECISION = "single"
@@ -94,7 +94,8 @@ class Slots(NamedTuple):
     bits: tf.Tensor
     y: tf.Tensor
     no: tf.Tensor
-    #: For the ideal link: each symbol's mean channel with no offset, and the signal through it.
+    #: For the perfect-CSI reference: each symbol's mean channel with no CFO, and the signal through
+    #: it.
     h: tf.Tensor
     y_without_ici: tf.Tensor
 
@@ -111,7 +112,7 @@ class PUSCHLink:
         self.cell, self.fading, self._transmitter = cell, fading, cell.transmitter()
         self.rg = self._transmitter.resource_grid
         self._frame = frame = Frame(self.rg)
-        self._offsets = user_offsets(frequency_offset, frame)
+        self._cfos = user_cfos(frequency_offset, frame)
         model = fading.model(cell.num_layers, PRECISION)
         longest, prefix = fading.longest_delay(model, frame), int(frame.prefixes.min())
         # The prefix is short on a narrow band. The paths always stay, and their tails if they fit.
@@ -129,7 +130,7 @@ class PUSCHLink:
         """Draw slots from ``sionna.phy.config``'s generator. The draws do not depend on the SNR."""
         (x, bits), no = self._transmitter(batch_size), tf.constant(10 ** (-snr_db / 10), tf.float32)
         sent = self._modulator(x)
-        received, taps = propagate(self._channel, sent, no, self._frame, self._offsets)
+        received, taps = propagate(self._channel, sent, no, self._frame, self._cfos)
         h = blocks_to_ofdm_channel(taps, self.rg, self.l_min)
         y_without_ici = ApplyOFDMChannel(precision=PRECISION)(x, h, no)
         return Slots(bits, demodulate(received, self._frame, self.l_min), no, h, y_without_ici)
@@ -146,8 +147,8 @@ class PUSCHLink:
             ours = PUSCHReceiver(self._transmitter, l_min=self.l_min, precision=PRECISION)
             return lambda slots: ours(slots.y, slots.no)
         if name == "ideal":
-            ideal = self._sionnas("perfect")
-            return lambda slots: ideal(slots.y_without_ici, slots.no, slots.h)
+            reference = self._sionnas("perfect")
+            return lambda slots: reference(slots.y_without_ici, slots.no, slots.h)
         if name == "sionna_default":
             default = self._sionnas(None, "maxlog")
             return lambda slots: default(slots.y, slots.no)
@@ -174,7 +175,7 @@ class PUSCHLink:
         return tf.function(receiver, jit_compile=estimator in (None, "perfect"))
 
     def _sionnas_best(self) -> Callable[[Slots], tf.Tensor]:
-        """LMMSE interpolation, told the channel's true covariances and the power of the ICI."""
+        """Genie-aided LMMSE interpolation, given the true covariances and the ICI power."""
         rg, fading, dmrs = self.rg, self.fading, self.cell.configs()[0].dmrs
         kind, profile = fading.channel.split("-")
         if kind != "TDL":

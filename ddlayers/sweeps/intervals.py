@@ -22,8 +22,8 @@ def rate_interval(errors: ArrayLike, trials_per_frame: int) -> tuple[float, floa
         binomial_variance = rate * (1 - rate)
         variance = max(rates.var(ddof=1), binomial_variance / trials_per_frame)
         # The variance is itself estimated, and from few frames poorly.
-        doubt = (special.stdtrit(num_frames - 1, TAIL) / special.ndtri(TAIL)) ** 2
-        trials = max(trials, num_frames * binomial_variance / (variance * doubt))
+        student_factor = (special.stdtrit(num_frames - 1, TAIL) / special.ndtri(TAIL)) ** 2
+        trials = max(trials, num_frames * binomial_variance / (variance * student_factor))
     wrong, right = rate * trials, (1 - rate) * trials
     low = special.betaincinv(wrong, right + 1, TAIL) if wrong else 0.0
     high = special.betaincinv(wrong + 1, right, 1 - TAIL) if right else 1.0

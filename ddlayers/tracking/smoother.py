@@ -1,13 +1,12 @@
-r"""Detection with the whole frame in view, once the tracker has walked through it.
+r"""A two-filter Kalman smoother that detects every symbol again, after the forward pass.
 
-The symbols' measurements are filtered forward and backward in time. Both predictions of a symbol,
-which leave out its own measurement, join into its prior:
+Two Kalman filters run over the symbols' measurements, one forward and one backward in time. Their
+predictions of a symbol leave out its own measurement, and together give its prior:
 
 .. math::
     P^{-1} = P_f^{-1} + P_b^{-1} - I / p, \qquad m = P\, (P_f^{-1} m_f + P_b^{-1} m_b)
 
-Each symbol is then detected anew, which renews its measurement.
-Tensors have the symbols on axis 1.
+Detecting the symbol under that prior gives its new measurement. Tensors have the symbols on axis 1.
 """
 
 from collections.abc import Callable
@@ -17,24 +16,22 @@ import numpy as np
 import tensorflow as tf
 
 from ..detection.symbol import Symbol
-from ..estimation.channel_fit import value_only
-from ..estimation.delay_profile import DelayProfile
+from ..estimation.channel_fit import zeroth_order_only
+from ..estimation.delay_profile import PowerDelayProfile
 from ..estimation.doppler_band import DopplerBand
 from ..estimation.doppler_estimate import MEMORY
-from ..estimation.kalman import Belief
+from ..estimation.kalman import KalmanState
 from ..estimation.measurement import Measurement
-from ..kernels.cfo import with_offset
-from ..kernels.loops import Results, repeat, scan_symbols
+from ..kernels.cfo import with_cfo
+from ..kernels.loops import repeat, scan_symbols
 from ..kernels.streams import by_stream, into_batch
-from .pilot_check import reopen
+from .pilot_check import inflate_covariance
+from .results import Detected, SymbolResults
 from .tracker import Tracker
 
-#: Rounds of filtering and detection. Each takes about as long as the tracker.
-NUM_ROUNDS = 2
-#: The tracker's results that the smoother reads.
-NEEDED = ("measurement", "rejected", "unexpected", "band", "inner_offset", "noise")
-_RENEWED = ("symbols", "precision", "terms", "error", "residual_noise", "measurement")
-#: Symbols after which an offset's estimate has settled. From there it follows the offset closely.
+#: Iterations for ``causal=False``. Each takes about as long as the forward pass.
+NUM_ITERATIONS = 2
+#: Symbols after which the CFO estimate has settled.
 SETTLED = 27
 
 
@@ -42,18 +39,18 @@ def _at(nest: Any, index: tf.Tensor) -> Any:
     return tf.nest.map_structure(lambda x: tf.gather(x, index, axis=1), nest)
 
 
-class Walk(NamedTuple):
-    """What the rounds keep of the tracker's walk. All of it has the batch on axis 0."""
+class ForwardPass(NamedTuple):
+    """What the smoother takes from the forward pass and never updates. The batch is on axis 0."""
 
     #: ``[batch, antenna, symbol, subcarrier]``.
     spectra: tf.Tensor
-    #: Of the last delay profile.
-    axes: tf.Tensor
+    #: Of the last power delay profile.
+    kl_basis: tf.Tensor
     power: tf.Tensor
     #: For each symbol.
     band: DopplerBand
     noise: tf.Tensor
-    unexpected: tf.Tensor
+    excess_innovation: tf.Tensor
     rejected: tf.Tensor
 
     @classmethod
@@ -61,119 +58,122 @@ class Walk(NamedTuple):
         cls,
         tracker: Tracker,
         spectra: tf.Tensor,
-        profile: DelayProfile,
-        tracked: Results,
+        profile: PowerDelayProfile,
+        results: SymbolResults,
         given_noise: tf.Tensor | None,
-    ) -> "Walk":
-        """``tracked`` holds the tracker's results."""
-        symbols = np.arange(spectra.shape[2])
+    ) -> "ForwardPass":
+        """From the forward pass's last ``profile`` and its ``results``."""
+        symbols, statistics = np.arange(spectra.shape[2]), results.statistics
         # The estimates are running means, so those of a later symbol are centred on this one.
         later = np.minimum(symbols + MEMORY // 2, symbols[-1])
-        band, noise = _at([tracked["band"], tracked["noise"]], later)
-        near = _at(tracked["band"], np.minimum(np.maximum(symbols, SETTLED), symbols[-1]))
+        band, noise = _at([statistics.band, statistics.noise], later)
+        near = _at(statistics.band, np.minimum(np.maximum(symbols, SETTLED), symbols[-1]))
+        half_width = tf.maximum(band.half_width, near.half_width)
         return cls(
             spectra,
-            profile.axes,
+            profile.kl_basis,
             tracker.power(profile, noise[:, 0]),
-            near._replace(angle=tf.maximum(band.angle, near.angle), moves=band.moves),
+            near._replace(half_width=half_width, time_varying=band.time_varying),
             tracker.noise(noise, None if given_noise is None else given_noise[:, None] + 0 * noise),
-            tracked["unexpected"],
-            tracked["rejected"],
+            results.lock.excess_innovation,
+            results.lock.rejected,
         )
 
 
 class Smoother(NamedTuple):
-    """Its rounds take the results that they renew, and ``tracked`` are all of the tracker's."""
+    """Each iteration maps the symbols' ``Detected`` results to better ones."""
 
     tracker: Tracker
-    walk: Walk
-    #: ``[symbol]``: the time since the one before.
+    forward_pass: ForwardPass
+    #: ``[symbol]``: the time since the symbol before.
     elapsed: np.ndarray
-    #: From a symbol's index and its spectrum.
+    #: Makes a ``Symbol`` from its index and its spectrum.
     symbol: Callable[[tf.Tensor, tf.Tensor], Symbol]
-    #: Of each symbol's detection. ``None`` is as many as in the walk.
-    num_symbol_rounds: int | None = None
+    #: Of each symbol's detection. ``None`` takes as many as the forward pass.
+    num_inner_iterations: int | None = None
 
-    @property
-    def num_symbols(self) -> int:
-        """Of the frame."""
-        return len(self.elapsed)
+    def initial(self, results: SymbolResults) -> Detected:
+        """The forward pass's detections, with their measurements referred to the smoother's CFO."""
+        measurement = results.detected.measurement
+        change = results.statistics.intra_symbol_cfo - self.forward_pass.band.intra_symbol_cfo
+        coefficients = with_cfo(into_batch(measurement.coefficients), into_batch(change))
+        measurement = measurement._replace(coefficients=by_stream(coefficients, len(self.elapsed)))
+        return results.detected._replace(measurement=measurement)
 
-    def first_results(self, tracked: Results) -> Results:
-        """Those of the tracker's results that a round renews."""
-        results = {name: tracked[name] for name in _RENEWED if name in tracked}
-        change = into_batch(tracked["inner_offset"] - self.walk.band.inner_offset)
-        terms = with_offset(into_batch(results["measurement"].terms), change)
-        measurement = results["measurement"]._replace(terms=by_stream(terms, self.num_symbols))
-        return results | {"measurement": measurement}
+    def completed(self, results: SymbolResults, detected: Detected) -> SymbolResults:
+        """The forward pass's ``results``, with the smoother's detections in place of its own."""
+        cfo = self.forward_pass.band.intra_symbol_cfo
+        statistics = results.statistics._replace(intra_symbol_cfo=cfo)
+        return results._replace(detected=detected, statistics=statistics)
 
-    def completed(self, tracked: Results, results: Results) -> Results:
-        """All of the tracker's results, with those of a round in their place."""
-        return tracked | results | {"inner_offset": self.walk.band.inner_offset}
+    def smooth(self, results: SymbolResults) -> SymbolResults:
+        """The forward pass's ``results`` after ``NUM_ITERATIONS`` iterations without a decoder."""
+        detected = repeat(lambda _, last: self.iterate(last), self.initial(results), NUM_ITERATIONS)
+        return self.completed(results, detected)
 
-    def smooth(self, tracked: Results) -> Results:
-        """The tracker's results, renewed."""
-        renewed = repeat(lambda _, x: self.renew(x), self.first_results(tracked), NUM_ROUNDS)
-        return self.completed(tracked, renewed)
+    def iterate(self, last: Detected, priors: tf.Tensor | None = None) -> Detected:
+        """One iteration. ``priors`` holds each symbol's ``Symbol.prior``."""
+        return self._detect_forward(self._filter_backward(last.measurement), last, priors)
 
-    def renew(self, results: Results, priors: tf.Tensor | None = None) -> Results:
-        """One round. ``priors`` holds each symbol's ``Symbol.prior``."""
-        return self._detect_all(self._from_later(results["measurement"]), results, priors)
-
-    def mend(self, results: Results, priors: tf.Tensor) -> Results:
-        """A round for a short slot that has failed to decode, and so may have slipped."""
-        # Where pilots met a slip, it is the slip that must go, and not what came before it.
-        walk = self.walk._replace(unexpected=tf.zeros_like(self.walk.unexpected))
-        weighed = results | {"measurement": results["measurement"].weighed()}
-        return self._replace(walk=walk).renew(weighed, priors)
+    def turbo_iteration(self, last: Detected, priors: tf.Tensor) -> Detected:
+        """An iteration for a slot that has failed to decode, and so may hold a cycle slip."""
+        # Inflating the covariance at the pilots would keep them from correcting earlier symbols.
+        no_excess = tf.zeros_like(self.forward_pass.excess_innovation)
+        smoother = self._replace(
+            forward_pass=self.forward_pass._replace(excess_innovation=no_excess)
+        )
+        return smoother.iterate(last._replace(measurement=last.measurement.weighed()), priors)
 
     def _readout(self, index: tf.Tensor, direction: float) -> tf.Tensor:
-        return _at(self.walk.band, index).readout(self.tracker.model, direction)
+        return _at(self.forward_pass.band, index).readout(self.tracker.model, direction)
 
-    def _advance(self, belief: Belief, index: tf.Tensor, direction: float) -> Belief:
-        """Between this symbol and the one before it."""
-        band, elapsed = _at(self.walk.band, index), tf.gather(self.elapsed, index)
-        return band.advance(self.tracker.model, belief, self.walk.power, elapsed, direction)
+    def _advance(self, state: KalmanState, index: tf.Tensor, direction: float) -> KalmanState:
+        """Predict across the time between the symbol ``index`` and the one before it."""
+        band, elapsed = _at(self.forward_pass.band, index), tf.gather(self.elapsed, index)
+        return band.advance(self.tracker.model, state, self.forward_pass.power, elapsed, direction)
 
-    def _from_later(self, measurements: Measurement) -> Belief:
-        """Each symbol's state as the later symbols predict it, from the last symbol down."""
+    def _filter_backward(self, measurements: Measurement) -> KalmanState:
+        """Each symbol's state as the later symbols predict it, starting with the last symbol."""
+        fixed, count = self.forward_pass, len(self.elapsed)
 
-        def step(steps: tf.Tensor, belief: Belief) -> tuple[Belief, Results]:
-            index = self.num_symbols - 1 - steps
+        def step(steps: tf.Tensor, state: KalmanState) -> tuple[KalmanState, KalmanState]:
+            index = count - 1 - steps
             updated = _at(measurements, index).update(
-                belief, self._readout(index, -1), self.walk.axes
+                state, self._readout(index, -1), fixed.kl_basis
             )
-            return self._advance(updated, index, -1), {"belief": belief}
+            return self._advance(updated, index, -1), state
 
-        start = self.tracker.stationary(self.walk.power)
-        return scan_symbols(step, start, self.num_symbols, {"belief": start})[1]["belief"]
+        start = self.tracker.stationary(fixed.power)
+        return scan_symbols(step, start, count, start)[1]
 
-    def _detect_all(self, from_later: Belief, like: Results, priors: tf.Tensor | None) -> Results:
-        """Going forward, so that each prior has the newest measurements of the earlier symbols."""
-        walk = self.walk
-        tracker, settings, axes = self.tracker, self.tracker.detector, walk.axes
-        settings = settings._replace(num_rounds=self.num_symbol_rounds or settings.num_rounds)
+    def _detect_forward(
+        self, backward: KalmanState, like: Detected, priors: tf.Tensor | None
+    ) -> Detected:
+        """Filter and detect in one pass, so that each prior has the newest earlier measurements."""
+        fixed, count, tracker = self.forward_pass, len(self.elapsed), self.tracker
+        num_iterations = self.num_inner_iterations or tracker.detector.num_iterations
+        settings, kl_basis = (
+            tracker.detector._replace(num_iterations=num_iterations),
+            fixed.kl_basis,
+        )
 
-        def step(index: tf.Tensor, belief: Belief) -> tuple[Belief, Results]:
-            offset = _at(walk.band.inner_offset, index)
-            detector, symbol = settings.under(
-                offset, self.symbol(index, tf.gather(walk.spectra, index, axis=2))
-            )
-            fitter = detector.fitter
+        def step(index: tf.Tensor, state: KalmanState) -> tuple[KalmanState, Detected]:
+            symbol = self.symbol(index, tf.gather(fixed.spectra, index, axis=2))
+            detector, symbol = settings.with_cfos(_at(fixed.band.intra_symbol_cfo, index), symbol)
             if priors is not None:
                 symbol = symbol._replace(prior=_at(priors, index))
-            readout, noise = self._readout(index, 1), _at(walk.noise, index)
-            unexpected, rejected = _at([walk.unexpected, walk.rejected], index)
-            belief = reopen(self._advance(belief, index, 1), walk.power, unexpected)
-            joined = belief.join(
-                _at(from_later, self.num_symbols - 1 - index).reversed(), walk.power
+            fitter, readout = detector.fitter, self._readout(index, 1)
+            noise, excess, rejected = _at(
+                [fixed.noise, fixed.excess_innovation, fixed.rejected], index
             )
-            prior, _ = value_only(joined.read(readout)[0], symbol.resolves_slope)
-            responses = fitter.responses(prior.mean, axes)
+            state = inflate_covariance(self._advance(state, index, 1), fixed.power, excess)
+            joined = state.join(_at(backward, count - 1 - index).reversed(), fixed.power)
+            prior, _ = zeroth_order_only(joined.read(readout)[0], symbol.resolves_first_order)
+            responses = fitter.responses(prior.mean, kl_basis)
             residual = symbol.received - fitter.channel(responses).apply(symbol.pilots)
             start = fitter.start(prior, responses, residual)
-            detection = detector.detect(symbol, start, prior, axes, noise)
-            results = tracker.report(detector, symbol, detection, rejected, prior, axes, noise)
-            return results["measurement"].update(belief, readout, axes), results
+            detection = detector.detect(symbol, start, prior, kl_basis, noise)
+            found = tracker.detected(detector, symbol, detection, rejected, prior, kl_basis, noise)
+            return found.measurement.update(state, readout, kl_basis), found
 
-        return scan_symbols(step, tracker.stationary(walk.power), self.num_symbols, _at(like, 0))[1]
+        return scan_symbols(step, tracker.stationary(fixed.power), count, _at(like, 0))[1]

@@ -45,7 +45,7 @@ def test_default_ber_is_within_3_percent_of_the_oracles():
 
 @pytest.mark.slow
 def test_fading_at_1300_km_h_does_not_pass_for_an_offset():
-    # In the second frame, three turns between the first pilots look steady by chance.
+    # In the second frame, three phase rotations between the first pilots look steady by chance.
     link = dd.Link("tracking", 1300)
     sionna.phy.config.seed = 1000
     frames = link.transmit(32, 30)

@@ -10,7 +10,7 @@ from support import assert_close, bit_error_rate, complex_normal, in_graph, kron
 
 import ddlayers as dd
 from ddlayers.detection.expectation_propagation import Sites, solve
-from ddlayers.kernels.bases import time_shapes
+from ddlayers.kernels.bases import legendre_basis
 from ddlayers.kernels.equalization import Instants
 from ddlayers.kernels.operator import SymbolChannel
 from ddlayers.kernels.spreading import Spreading
@@ -58,7 +58,7 @@ def test_the_despreader_completes_linear_mmse(kind):
 def test_the_symbols_cavities_are_those_of_the_dense_posterior(kind):
     rng, size, noise, variance = np.random.default_rng(0), 64, 0.05, 0.3
     responses = np.fft.fft(complex_normal(rng, 2, 2) * [[1], [0.2]], size)
-    dft, shapes = scipy.linalg.dft(size, "sqrtn"), time_shapes(size, 2)
+    dft, shapes = scipy.linalg.dft(size, "sqrtn"), legendre_basis(size, 2)
     h = sum(dft @ np.diag(shapes[p]) @ dft.conj().T * responses[p] for p in range(2))
     a, (y, mean) = h @ np.fft.ifftshift(dense(kind, size), 0), complex_normal(rng, 2, size)
     covariance = np.linalg.inv(a.conj().T @ a / noise + np.eye(size) / variance)

@@ -13,7 +13,7 @@ from sionna.phy.utils import sim_ber
 from support import assert_close, complex_normal, eagerly, for_any_batch, in_graph, slow_if
 
 import ddlayers as dd
-from ddlayers.coding.ldpc import SURE
+from ddlayers.coding.ldpc import LLR_MAX
 from ddlayers.grid.frame import Frame
 from ddlayers.grid.layout import demodulate
 from ddlayers.kernels.qam import SquareQAM
@@ -23,8 +23,8 @@ from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
 
-# Seed 8 has two ports in one CDM group of type 2, on two resource blocks. 9 has 1024-QAM.
-@pytest.mark.parametrize("seed", slow_if([8, 9], 9))
+# Seeds 7 and 8 have two ports in one CDM group of type 2, on two PRBs. 9 has 1024-QAM.
+@pytest.mark.parametrize("seed", slow_if([7, 8, 9], 9))
 def test_a_random_config_decodes_at_high_snr(seed):
     configs, domain = random_configs(seed), ("freq", "time")[seed % 2]
     transmitter = nr.PUSCHTransmitter(configs, output_domain=domain)
@@ -53,7 +53,7 @@ def clean_llrs(transmitter, frame):
 def test_a_random_config_is_taken_and_its_bits_are_found_on_the_grid(seed):
     transmitter = nr.PUSCHTransmitter(random_configs(seed))
     receiver = dd.PUSCHReceiver(transmitter)
-    decoder, (llr, bits) = receiver._decoder, clean_llrs(transmitter, receiver._frame)
+    decoder, (llr, bits) = receiver._turbo.decoder, clean_llrs(transmitter, receiver._frame)
     decoded, passed = decoder.transport_blocks(decoder.decode(llr, 8))
     assert np.array_equal(decoded, bits) and np.all(passed)
 
@@ -71,7 +71,7 @@ def test_each_code_block_that_passes_its_crc_becomes_pilots():
     blocks, passed = decoder.transport_blocks(decoded)
     assert np.array_equal(blocks[:, 0], bits[:, 0]) and passed.numpy().tolist() == [[True, False]]
     priors = decoder.in_sent_order(decoder.priors(decoded))
-    assert np.array_equal(priors[:, 0], SURE * (2 * encoder(bits)[:, 0] - 1))
+    assert np.array_equal(priors[:, 0], LLR_MAX * (2 * encoder(bits)[:, 0] - 1))
     later = decoder.decode(0 * llr, 1, decoded)
     assert np.array_equal(later.passed, decoded.passed)
 
@@ -81,7 +81,7 @@ def test_a_crc_that_passes_by_accident_does_not_end_the_iterations():
     frame = Frame(transmitter.resource_grid)
     decoder = TransportBlockDecoder(PUSCHFormat.of(transmitter), frame, "single")
     llr, bits = clean_llrs(transmitter, frame)
-    decoder._check_block = lambda bits: tf.fill(bits.shape[:1], True)
+    decoder._check_code_block = lambda bits: tf.fill(bits.shape[:1], True)
     first = decoder.decode(np.random.default_rng(0).normal(size=llr.shape).astype("f4"), 10)
     assert not np.any(decoder.all_passed(first))
     assert np.array_equal(decoder.transport_blocks(decoder.decode(llr, 10, first))[0], bits)
@@ -101,7 +101,7 @@ def test_the_allocation_is_cut_from_the_whole_carrier():
     assert np.array_equal(eagerly(stored, carrier), bits)
 
 
-def test_two_users_at_500_km_h_do_as_well_as_the_ideal_link(without_xla):
+def test_two_users_at_500_km_h_do_as_well_as_the_perfect_csi_reference(without_xla):
     cell = Cell(14, 1, 6, num_users=2, dmrs_additional_position=3)
     link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, 500, 4))
     slots, receiver = (
@@ -115,8 +115,8 @@ def test_two_users_at_500_km_h_do_as_well_as_the_ideal_link(without_xla):
     assert error < 0.1 * slots.no
     assert error == pytest.approx(np.mean(details["err_var"]), rel=0.7)
     snr_db = 10 * np.log10(np.mean(abs(slots.h) ** 2, (1, 2, 4, 5, 6)) / slots.no)
-    misses = abs(details["user_snr_db"] - snr_db)
-    assert np.median(misses) < 0.5 and np.max(misses) < 1.5
+    print(np.sort(np.ravel(details["user_snr_db"] - snr_db)).round(2), snr_db.min())
+    np.testing.assert_allclose(details["user_snr_db"], snr_db, atol=1)
     assert np.median(details["user_max_doppler"]) == pytest.approx(2270, rel=0.1)
 
 
@@ -128,7 +128,7 @@ def test_its_llrs_suit_sionnas_decoder():
     assert np.array_equal(decoder(details["llr"])[0], bits)
 
 
-def test_slots_that_stop_early_give_the_bits_of_those_that_take_every_round():
+def test_slots_that_stop_early_give_the_bits_of_those_that_take_every_iteration():
     y, no = (np.concatenate([x] * 4) for x in inputs("PUSCHReceiver"))
     no = np.geomspace(0.3, 6, len(no), dtype=np.float32)
     y = y + np.sqrt(no)[:, None, None, None, None] * complex_normal(

@@ -1,4 +1,4 @@
-"""Rounds that go only to unfinished examples, against one example at a time."""
+"""Iterations that go only to unfinished examples, against one example at a time."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,7 @@ def in_groups(gains, rows, num_groups):
 
 
 @pytest.mark.parametrize(("num_groups", "xla"), [(1, False), (3, False), (4, True)])
-def test_each_example_gets_just_its_own_rounds(num_groups, xla):
+def test_each_example_gets_just_its_own_iterations(num_groups, xla):
     rng = np.random.default_rng(num_groups)
     run = for_any_batch(
         lambda *x: in_groups(*x, num_groups), (np.ones(1), np.ones((1, 3))), jit_compile=xla

@@ -53,7 +53,7 @@ class BatchParts:
             return function(*inputs)
 
         def run_part(start: int) -> Any:
-            # The padding is real examples, since silence would take a decoder all of its rounds.
+            # The padding is real examples, since silence would take all turbo iterations.
             rows = np.arange(start, start + size) % batch_size
             pairs = zip(inputs, layout, strict=True)
             return function(*(tf.gather(x, rows) if batched else x for x, (batched, _) in pairs))

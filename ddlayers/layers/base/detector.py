@@ -1,4 +1,4 @@
-"""What the two detectors share at the edge."""
+"""What the two detectors share."""
 
 from collections import OrderedDict
 from typing import Any

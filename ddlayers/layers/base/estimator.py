@@ -1,4 +1,4 @@
-"""What the two LS estimators share at the edge."""
+"""What the two LS estimators share."""
 
 import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid

@@ -1,4 +1,4 @@
-"""What the delay-Doppler transform and its inverse share at the edge."""
+"""What the delay-Doppler transform and its inverse share."""
 
 from typing import Any
 
