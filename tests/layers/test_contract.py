@@ -29,10 +29,8 @@ from support import assert_close, for_any_batch, in_graph, slow_if, to_numpy
 
 import ddlayers as dd
 
-
-def rounding(name):
-    """In single precision, through a detector's feedback. A small slot's fade magnifies it."""
-    return 3e-3 if name == "PUSCHReceiver" else 1e-4
+#: Rounding in single precision, through a detector's feedback.
+SINGLE = 1e-4
 
 
 def layers_with(*names, slow=()):
@@ -66,7 +64,7 @@ def assert_finite(outputs):
 @every_layer
 def test_eager_equals_graph_twice_in_a_row(name):
     first = eager(name, *inputs(name))
-    assert_close(first, reference(name), rounding(name))
+    assert_close(first, reference(name), SINGLE)
     assert_close(eager(name, *inputs(name)), first, 0)
     assert_close(graph(name)(*inputs(name)), reference(name), 0)
 
@@ -74,13 +72,13 @@ def test_eager_equals_graph_twice_in_a_row(name):
 @pytest.mark.parametrize("name", slow_if(REPEATABLE, "PUSCHReceiver"))
 def test_xla_with_an_unknown_batch_size_equals_graph(name):
     compiled = seeded(for_any_batch(layer(name), inputs(name), jit_compile=True))
-    assert_close(compiled(*inputs(name)), reference(name), rounding(name))
+    assert_close(compiled(*inputs(name)), reference(name), SINGLE)
 
 
 @every_layer_traced
 def test_double_equals_single(name):
     double = graph(name, "double")(*inputs(name, "double"))
-    assert_close(reference(name), double, rounding(name))
+    assert_close(reference(name), double, SINGLE)
     for outputs, bits in ((reference(name), 32), (double, 64)):
         floats = [x for x in tf.nest.flatten(outputs) if x.dtype.kind in "fc"]
         assert {np.finfo(x.dtype).bits for x in floats} == {bits}
@@ -96,7 +94,7 @@ def test_precision_follows_sionnas_setting(name):
 @pytest.mark.parametrize("name", REPEATABLE)
 def test_alone_equals_in_a_batch(name):
     alone = graph(name)(*(x[1:2] for x in inputs(name)))
-    assert_close(alone, rows(reference(name), slice(1, 2)), rounding(name))
+    assert_close(alone, rows(reference(name), slice(1, 2)), SINGLE)
 
 
 @every_layer
@@ -112,7 +110,7 @@ def test_takes_arrays_and_tensors_of_either_precision_and_keywords(name):
 def test_takes_no_as_a_float_and_for_each_antenna(name):
     others = inputs(name)[:-1]
     for no in (NO, np.full((BATCH_SIZE, 1, NUM_ANTENNAS), NO)):
-        assert_close(in_graph(layer(name), *others, no), reference(name), rounding(name))
+        assert_close(in_graph(layer(name), *others, no), reference(name), SINGLE)
 
 
 @every_layer_traced
@@ -121,7 +119,7 @@ def test_functional_model(name, capsys):
     declared = [(x.shape, x.dtype) for x in model.outputs]
     expected = keras.tree.flatten(reference(name))
     assert declared == [((None, *x.shape[1:]), x.dtype.name) for x in expected]
-    assert_close(seeded(model.predict)(inputs(name), verbose=0), reference(name), rounding(name))
+    assert_close(seeded(model.predict)(inputs(name), verbose=0), reference(name), SINGLE)
     model.summary(expand_nested=True)
     assert "unbuilt" not in capsys.readouterr().out
 
@@ -146,7 +144,7 @@ def test_can_be_made_while_a_function_is_traced(name):
             made.append(make(name))
 
     in_graph(make_once)
-    assert_close(seeded(in_graph)(made[0], *given), reference(name), rounding(name))
+    assert_close(seeded(in_graph)(made[0], *given), reference(name), SINGLE)
 
 
 @every_layer
@@ -172,7 +170,7 @@ def test_the_signals_scale_does_not_matter(name, factor):
     scaled = [x * factor ** (1 if np.iscomplexobj(x) else 2) for x in inputs(name)]
     result, expected = (tf.nest.flatten(x)[0] for x in (graph(name)(*scaled), reference(name)))
     is_channel = result.ndim == frames().h.ndim
-    assert_close(result / factor if is_channel else result, expected, rounding(name))
+    assert_close(result / factor if is_channel else result, expected, SINGLE)
 
 
 @layers_with("y")

@@ -115,7 +115,6 @@ def test_two_users_at_500_km_h_do_as_well_as_the_perfect_csi_reference(without_x
     assert error < 0.1 * slots.no
     assert error == pytest.approx(np.mean(details["err_var"]), rel=0.7)
     snr_db = 10 * np.log10(np.mean(abs(slots.h) ** 2, (1, 2, 4, 5, 6)) / slots.no)
-    print(np.sort(np.ravel(details["user_snr_db"] - snr_db)).round(2), snr_db.min())
     np.testing.assert_allclose(details["user_snr_db"], snr_db, atol=1)
     assert np.median(details["user_max_doppler"]) == pytest.approx(2270, rel=0.1)
 
