@@ -20,7 +20,7 @@ def imports():
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         module = parts[:-1] if parts[-1] == "__init__" else parts
         graph[module] = set()
-        for node in ast.forward_pass(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
                 graph[module] |= {base, *((*base, name.name) for name in node.names)}

@@ -86,7 +86,7 @@ def test_a_missing_name_is_named(monkeypatch):
 def test_no_other_module_uses_one():
     package = Path(private_names.__file__).parent
     paths = set(package.rglob("*.py")) - {Path(private_names.__file__)}
-    nodes = [node for path in paths for node in ast.forward_pass(ast.parse(path.read_text()))]
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     ours = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
     ours |= {node.id for node in nodes if isinstance(node, ast.Name)}

@@ -107,21 +107,21 @@ class Acquisition:
         def refine(index: tf.Tensor, last: Acquired) -> Acquired:
             return self._learn_cfo(self._learn_profile(self._fit(last, least_noise, index > 0)))
 
-        basis, noise = (
-            self.fitter.basis,
-            tf.zeros_like(least_noise)[..., None] + np.zeros(self.num_groups),
-        )
+        basis = self.fitter.basis
+        noise = tf.zeros_like(least_noise)[..., None] + np.zeros(self.num_groups)
         zero = self.fitter.shared(noise)
         measured = zero[:, None, None, ..., None] + np.zeros((2, 2, 1, 1, basis.rank))
         none = zero[:, 0, 0]
-        profile, first_order = (
-            PowerDelayProfile.empty(none, basis.initial_kl_basis),
-            FirstOrderCFO(*[none] * 4),
+        nothing_yet = Acquired(
+            profile=PowerDelayProfile.empty(none, basis.initial_kl_basis),
+            measured=measured,
+            variance=zero,
+            noise=noise,
+            first_order=FirstOrderCFO(*[none] * 4),
+            intra_symbol_cfo=none,
+            cfo=self._cfo_type.empty(none),
         )
-        cfo = self._cfo_type.empty(none)
-        acquired = repeat(
-            refine, Acquired(profile, measured, zero, noise, first_order, none, cfo), 2
-        )
+        acquired = repeat(refine, nothing_yet, 2)
         return acquired, self._learn_doppler(acquired)
 
     def _for_each_group(self, x: tf.Tensor, num_streams: int) -> tf.Tensor:
@@ -129,12 +129,12 @@ class Acquisition:
         copies = tf.stack([by_stream(x, num_streams)] * self.num_groups, 1)
         return tf.reshape(copies, [-1, *x.shape[1:]])
 
-    def _tuned(self, cfo: tf.Tensor) -> ChannelFitter:
+    def _with_cfos(self, cfo: tf.Tensor) -> ChannelFitter:
         return self.fitter.with_cfos(self._for_each_group(cfo, self.num_streams))
 
     def _unexplained(self, cfo: tf.Tensor, fit: Fit, num_legendre: int) -> Fit:
         """``fit`` with the residual of its lowest orders, under these CFOs."""
-        channel = self._tuned(cfo).channel(fit.responses).leading(num_legendre)
+        channel = self._with_cfos(cfo).channel(fit.responses).leading(num_legendre)
         return fit._replace(residual=self.received - channel.apply(self.sent.mean))
 
     def _on_data_free(
@@ -148,12 +148,8 @@ class Acquisition:
 
     def _fit(self, last: Acquired, least_noise: tf.Tensor, with_first_order: tf.Tensor) -> Acquired:
         """Fit each group separately. The CFOs are updated only in the block-fading fit."""
-        fitter, sent, count, profile = (
-            self.fitter,
-            self.sent,
-            self.fitter.num_legendre,
-            last.profile,
-        )
+        fitter, sent, profile = self.fitter, self.sent, last.profile
+        count = fitter.num_legendre
         kl_basis, power = (
             self._for_each_group(x, self.num_streams) for x in (profile.kl_basis, profile.power)
         )
@@ -169,13 +165,13 @@ class Acquisition:
 
         def update_cfo(state: _Fitting) -> _Fitting:
             first_order = self._measure_first_order(
-                self._tuned(state.cfo), state.fit, state.cfo, least
+                self._with_cfos(state.cfo), state.fit, state.cfo, least
             )
             cfo = state.cfo + first_order.step
             return _Fitting(self._unexplained(cfo, state.fit, 1), state.noise, first_order, cfo)
 
         def improve(_: tf.Tensor, state: _Fitting) -> _Fitting:
-            reader, residual = self._on_data_free(self._tuned(state.cfo), state.fit.residual)
+            reader, residual = self._on_data_free(self._with_cfos(state.cfo), state.fit.residual)
             fit = state.fit._replace(residual=residual)
             noise = tf.maximum(reader.residual_noise(fit, sent), least)
             fit = reader.step(fit, prior, kl_basis, sent, noise)
@@ -282,12 +278,9 @@ class Acquisition:
     def _is_fast(self, acquired: Acquired) -> tf.Tensor:
         """``[batch * stream, 1]``: 1 if the Doppler hides the CFO in the rotations, else 0."""
         extrapolated = extrapolate_back(acquired.measured, acquired.intra_symbol_cfo, 1.0)
-        squared = self._rotations(
-            acquired, extrapolated, np.arange(self.num_groups)
-        ).squared_spread(DIFFERENCE_LAG)
-        excess = tf.reduce_sum(
-            self.has_pilots * self.resolves_first_order * (squared - COHERENT_DOPPLER**2), 1
-        )
+        rotations = self._rotations(acquired, extrapolated, np.arange(self.num_groups))
+        excess = rotations.squared_spread(DIFFERENCE_LAG) - COHERENT_DOPPLER**2
+        excess = tf.reduce_sum(self.has_pilots * self.resolves_first_order * excess, 1)
         # Fitted under a wrong CFO, even a static channel would seem fast.
         can_tell = abs(acquired.intra_symbol_cfo - acquired.first_order.cfo) < COHERENT_DOPPLER
         is_fast = can_tell & (mean_by_user(excess, self.fitter.num_layers) > 0)

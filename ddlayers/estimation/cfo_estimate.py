@@ -102,11 +102,11 @@ class CFOEstimate(NamedTuple):
         )
 
         # Sionna's OFDMChannel rotates between symbols, but not within one.
-        p_time_varying, block_fading = (
+        time_varying, block_fading = (
             -((first_order.cfo[:, None] - candidates) ** 2) / (2 * first_order.variance[:, None])
             for candidates in (CANDIDATES, 0 * CANDIDATES)
         )
-        logits = tf.reduce_logsumexp([p_time_varying + np.log(INTRA_SYMBOL_ODDS), block_fading], 0)
+        logits = tf.reduce_logsumexp([time_varying + np.log(INTRA_SYMBOL_ODDS), block_fading], 0)
         coherence = is_seen * (1 - is_hidden) * tf.maximum(1 - change / INCOHERENT, 0)
         sharpness = coherence * rotations.power / (change + rotations.noise)
         sharpness = tf.minimum(sharpness, (lags * spacing) ** -2)[..., None]

@@ -123,18 +123,9 @@ class DopplerSupport(NamedTuple):
         least = tf.maximum(lagging, tf.minimum(reach, DRIFT_BAND))
         half_width = tf.maximum(half_width + (high - low) / 2, least)
 
-        shift, p_time_varying = (
-            mean_by_user(x, num_layers) for x in ((high + low) / 2, time_varying)
-        )
+        shift, probability = (mean_by_user(x, num_layers) for x in ((high + low) / 2, time_varying))
         shift *= tf.sign(cfo.mean)
-        inner = (
-            shift
-            * p_time_varying**DECISIVENESS
-            / (p_time_varying**DECISIVENESS + (1 - p_time_varying) ** DECISIVENESS)
-        )
-        return cls(
-            DopplerBand(*map(double, (half_width, shift, time_varying, inner))),
-            separated,
-            spread,
-            error,
-        )
+        varying, constant = probability**DECISIVENESS, (1 - probability) ** DECISIVENESS
+        intra_symbol_cfo = shift * varying / (varying + constant)
+        band = DopplerBand(*map(double, (half_width, shift, time_varying, intra_symbol_cfo)))
+        return cls(band, separated, spread, error)

@@ -167,15 +167,12 @@ class DopplerEstimate(NamedTuple):
 
         def of_first_order(around: tf.Tensor, share: np.ndarray | float) -> tf.Tensor:
             first_order = with_cfo(measured, intra_symbol_cfo - around)[:, 1]
-            return total(
-                _log_student(tf.reduce_sum(first_order**2, 1)[..., None], power * share + noise)
-            )
+            energy = tf.reduce_sum(first_order**2, 1)[..., None]
+            return total(_log_student(energy, power * share + noise))
 
-        p_time_varying, block_fading = (
-            of_first_order(cfo, DOPPLERS**2 / 24),
-            of_first_order(0.0, BLOCK_FADING_RESIDUAL),
-        )
-        within = tf.stack([p_time_varying - block_fading, tf.zeros_like(p_time_varying)], 1)
+        time_varying = of_first_order(cfo, DOPPLERS**2 / 24)
+        block_fading = of_first_order(0.0, BLOCK_FADING_RESIDUAL)
+        within = tf.stack([time_varying - block_fading, tf.zeros_like(time_varying)], 1)
         added = between[:, None] + resolves_first_order[:, None, None] * within
         evidence = (1 - 1 / MEMORY) * self.log_likelihood + added
         return DopplerEstimate(

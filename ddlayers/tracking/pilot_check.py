@@ -50,8 +50,7 @@ def check_pilots(
     energy = tf.reduce_sum(abs2(pilots), -1, keepdims=True) + tf.zeros_like(excess)
     seen = tf.math.conj(pilots)[:, None] * fitter.channel(responses).project(residual)[:, :, 0]
     if fitter.num_streams > 1:
-        # The excess is divided among the streams by how much of it each one's channel could
-        # explain.
+        # Each stream gets the share of the excess that its own channel could explain.
         attribution = ratio(
             tf.reduce_sum(fitter.basis.correlate(seen[:, :, None]) ** 2, [1, 2, 4]), energy
         )

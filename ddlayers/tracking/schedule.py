@@ -57,8 +57,7 @@ class Schedule:
         self.start_pilots = self._start_pilots(groups, centres)
         #: The symbols that must have arrived before any is detected.
         self.num_start_symbols = int(self.start_pilots.symbols.max()) + 1
-        #: The time from the last group's centre to the first step, if the filter starts from
-        #: groups.
+        #: If the filter starts from groups: the time from the last one's centre to the first step.
         self.lead = None if is_regular else float(times[groups[-1][-1]] - centres[-1])
 
     def _tabulate(self) -> None:
@@ -67,10 +66,8 @@ class Schedule:
         special = np.union1d(frame.pilot_symbols, frame.multiplexed_symbols)
         self._kinds = np.r_[frame.is_data, True].astype(int)
         self._kinds[special] = 2 + np.arange(len(special))
-        rows, plain = (
-            self._kinds[frame.pilot_symbols],
-            frame.occupied | np.zeros_like(frame.data[:1]),
-        )
+        rows = self._kinds[frame.pilot_symbols]
+        plain = frame.occupied | np.zeros_like(frame.data[:1])
         data = np.concatenate([plain & False, plain, frame.data[special]])
         pilots, coverage = np.zeros(data.shape, complex), np.ones(data.shape[:2])
         pilots[rows], data_free = frame.pilots, frame.occupied & ~data.any(1, keepdims=True)
@@ -117,18 +114,19 @@ class Schedule:
         # Over a longer group, fading would mask the CFO.
         is_short = np.ptp(symbols, axis=1, keepdims=True) <= 1
         shown, noise_factor = shows_cfo(frame.pilots[rows[:, 0]], data_free[:, 0], self._basis)
+        resolves = resolves_first_order(frame.pilots[rows[:, 0]], self._basis)
         return StartPilots(
-            symbols,
-            values.reshape(*values.shape[:2], -1),
-            data_free.reshape(len(groups), -1),
-            np.diff(centres, prepend=centres[0]),
-            np.ptp(symbols, axis=1) + 1.0,
-            resolves_first_order(frame.pilots[rows[:, 0]], self._basis) * shows_first_order,
-            frame.starts[symbols] / frame.fft_size - centres[:, None],
-            is_member,
-            shown * is_short,
-            noise_factor,
-            bool(frame.is_data[symbols].any()),
+            symbols=symbols,
+            values=values.reshape(*values.shape[:2], -1),
+            data_free=data_free.reshape(len(groups), -1),
+            elapsed=np.diff(centres, prepend=centres[0]),
+            length=np.ptp(symbols, axis=1) + 1.0,
+            resolves_first_order=resolves * shows_first_order,
+            centres=frame.starts[symbols] / frame.fft_size - centres[:, None],
+            is_member=is_member,
+            shows_cfo=shown * is_short,
+            cfo_noise=noise_factor,
+            is_multiplexed=bool(frame.is_data[symbols].any()),
         )
 
     def first_steps(self, num_symbols: int) -> Steps:

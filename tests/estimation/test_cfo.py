@@ -80,7 +80,7 @@ def test_remapped_states_are_those_of_the_same_tone():
     assert_close(model.remap(states(0.7), stretch, shift), states(0.46), 1e-10)
 
 
-@pytest.mark.parametrize(("offset", "spread"), [(0, 0.7), (0, 0.05), (2.8, 0.7), (-0.3, 0.01)])
+@pytest.mark.parametrize(("cfo", "spread"), [(0, 0.7), (0, 0.05), (2.8, 0.7), (-0.3, 0.01)])
 def test_the_cfo_of_a_jakes_process_is_found_within_its_error(cfo, spread):
     rng, symbols, noise = np.random.default_rng(0), np.arange(30), 1e-3
     covariance = scipy.special.j0(spread * (symbols[:, None] - symbols)) / 2
@@ -115,7 +115,7 @@ def test_a_symbols_first_order_shows_the_cfo_in_either_direction(direction):
     assert_close(earlier[:, 0] + 1j * earlier[:, 1], expected, 0.01)
 
 
-@pytest.mark.parametrize(("spread", "offset"), [(1.3, 0.0), (0.5, 0.4), (0.0, 0.4)])
+@pytest.mark.parametrize(("spread", "cfo"), [(1.3, 0.0), (0.5, 0.4), (0.0, 0.4)])
 def test_the_first_order_shows_the_spread_apart_from_the_cfo_and_the_noise(spread, cfo):
     rng, noise, one = np.random.default_rng(0), 0.01, tf.ones([500, 1], tf.float64)
     value, fading, *errors = (complex_normal(rng, 500, 1, 40) for _ in range(4))

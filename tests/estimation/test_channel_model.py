@@ -161,7 +161,7 @@ def test_pulses_and_chirps_do_not_resolve_the_first_order():
     ]
 
 
-@pytest.mark.parametrize("moves", [1, 0])
+@pytest.mark.parametrize("time_varying", [1, 0])
 @pytest.mark.parametrize("angle", [0.03, 0.3, 1.0])
 def test_the_doppler_of_a_jakes_process(angle, time_varying):
     rng, times, noise = np.random.default_rng(0), np.arange(24), 1e-5
