@@ -6,6 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
+import tensorflow as tf
 
 from ddlayers import Link
 from ddlayers.paper.reproduce import FIGURES, reproduce
@@ -69,8 +70,13 @@ def pseudo_inverse(options: Namespace) -> None:
         link = Link(
             "sequential", receiver_options={"pseudo_inverse": is_literal, "basis_order": order}
         )
-        (rates,) = block_error_rates(link, 30, ["sequential"], options, 8)
-        row("pseudo-inverse" if is_literal else "ridge (the default)", order, f"{rates.mean():.1e}")
+        try:
+            ber = f"{block_error_rates(link, 30, ['sequential'], options, 8)[0].mean():.1e}"
+        except tf.errors.InvalidArgumentError as error:
+            if "LLRs" not in error.message:
+                raise
+            ber = "none: the LLRs are not finite"
+        row("pseudo-inverse" if is_literal else "ridge (the default)", order, ber)
 
 
 if __name__ == "__main__":
