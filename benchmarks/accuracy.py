@@ -26,7 +26,6 @@ def _compare(
     row(*label, snr, f"{reference:.2e}", *(f"{r.mean() / reference:.2f}" for r in rates[1:]))
 
 
-@frames(64)
 def tracker(options: Namespace) -> None:
     """The tracker on the paper's frame"""
     header("km/h", "QAM", "SNR, dB", "BER, perfect CSI", "Ratio", "Ratio, blind")
@@ -130,7 +129,6 @@ def narrow_band(options: Namespace) -> None:
         row(label, *(f"{rate:.3f}" for rate in rates), *needed)
 
 
-@frames(64)
 def calibration(options: Namespace) -> None:
     """The tracker's error rate over the one that its LLRs predict, at 500 km/h"""
     edges = [0, 1, 2, 4, 6, 8]

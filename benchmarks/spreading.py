@@ -13,7 +13,6 @@ from .timing import in_turns
 SPREADINGS = (None, "dft", "dd")
 
 
-@frames(64)
 def uncoded(options: Namespace) -> None:
     """BER on the paper's frame at 500 km/h and 20 dB"""
     names = ["perfect_csi", "tracking", "tracking_blind"]
