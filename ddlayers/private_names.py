@@ -29,7 +29,7 @@ ATTRIBUTES = {
     "LDPC5GEncoder": ("bg",),
     "PUSCHTransmitter": (
         "tb_size", "target_coderate", "num_bits_per_symbol", "n_rnti", "n_id", "pusch_configs",
-        "tb_encoder",
+        "tb_encoder", "mapper", "layer_mapper", "resource_grid_mapper", "precoder",
     ),
     "TDL": (
         *_MOTION, "scale_delays", "num_sinusoids", "los_angle_of_arrival", "num_rx_ant",

@@ -33,7 +33,9 @@ INSTANCES = {
     "PilotPattern": lambda: PilotPattern(np.ones((1, 1, 1, 2)), np.ones((1, 1, 2), complex)),
     "SystemLevelChannel": lambda: UMi(3.5e9, "low", antenna(), antenna(), "uplink"),
     "LDPC5GEncoder": lambda: LDPC5GEncoder(64, 128),
-    "PUSCHTransmitter": lambda: sionna.phy.nr.PUSCHTransmitter(sionna.phy.nr.PUSCHConfig()),
+    "PUSCHTransmitter": lambda: sionna.phy.nr.PUSCHTransmitter(
+        sionna.phy.nr.PUSCHConfig(precoding="codebook", num_antenna_ports=2)
+    ),
     "TDL": lambda: TDL("A", 1e-7, 3.5e9),
     "CDL": lambda: CDL("A", 1e-7, 3.5e9, antenna(), antenna(), "uplink"),
     "PanelArray": antenna,

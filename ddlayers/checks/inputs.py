@@ -71,6 +71,38 @@ def variance_input(name: str, value: Any) -> None:
         tf.debugging.Assert(~tf.reduce_any(value < 0), [f"{name} is negative, {remedy}"])
 
 
+def is_integer_up_to(value: Any, high: int) -> Any:
+    """Element by element, for a real tensor or array."""
+    return (value >= 0) & (value <= high) & (value % 1 == 0)
+
+
+def integer_input(
+    name: str, value: Any, high: int, layouts: Sequence[Sequence[tuple[str, int | None]]]
+) -> None:
+    """Integers from 0 to ``high``: a scalar, or one of the ``layouts``, whose axes may be 1."""
+    remedy = f"Pass integers from 0 to {high}."
+    if tf.as_dtype(value.dtype).is_complex:
+        raise TypeError(f"{name} is complex. {remedy}")
+    shape = static_shape(name, value)
+
+    def fits(layout: Sequence[tuple[str, int | None]]) -> bool:
+        return len(shape) == len(layout) and all(
+            size in (1, wanted, None) or wanted is None
+            for size, (_, wanted) in zip(shape, layout, strict=True)
+        )
+
+    if shape and not any(map(fits, layouts)):
+        listed = " or ".join("[" + ", ".join(f"{a}={n}" for a, n in x) + "]" for x in layouts)
+        raise ValueError(f"{name} has shape {shape}. Pass a scalar, or the shape {listed}.")
+    known = tf.get_static_value(value) if isinstance(value, tf.Tensor) else None
+    if known is not None:
+        for wrong in np.ravel(known)[~np.ravel(is_integer_up_to(known, high))]:
+            raise ValueError(f"{name}={wrong:g} is not allowed on this link. {remedy}")
+    elif isinstance(value, tf.Tensor):
+        message = f"{name} is not allowed on this link. {remedy}"
+        tf.debugging.Assert(tf.reduce_all(is_integer_up_to(value, high)), [message])
+
+
 def noise_shape(no: Any, y: Any) -> None:
     """``no`` is a scalar, or has the leading axes of ``[batch, num_rx, num_rx_ant]``."""
     shape, leading = static_shape("no", no), list(y.shape[:3])

@@ -17,13 +17,14 @@ import numpy as np
 import tensorflow as tf
 
 from ..kernels.loops import repeat, when
-from ..kernels.numerics import double, inner, pad_to, scale, where_example
+from ..kernels.numerics import double, inner, pad_to, scale, swap_axes, where_example
 from ..kernels.streams import (
     by_stream,
     fold_symbols,
     for_each_example,
     into_batch,
     mean_by_user,
+    over_batch,
     sum_by_user,
     unfold_symbols,
 )
@@ -39,6 +40,7 @@ from .channel_fit import ChannelFitter, Fit, SoftSymbols, zeroth_order_only
 from .delay_profile import PowerDelayProfile, change_basis, weights_from_noise
 from .doppler_estimate import Centre, ChannelSnapshot, DopplerEstimate
 from .kalman import KalmanState, identity, per_antenna
+from .pilot_values import PilotValues
 from .start_pilots import StartPilots
 
 #: EM steps in each fit, and subspace tracking steps after it. More bring no gain.
@@ -76,14 +78,22 @@ class Acquisition:
     """``received`` is ``[batch, antenna, group, member * subcarrier]``."""
 
     def __init__(
-        self, fitter: ChannelFitter, received: tf.Tensor, pilots: StartPilots, expects_cfo: bool
+        self,
+        fitter: ChannelFitter,
+        received: tf.Tensor,
+        pilots: StartPilots,
+        sent: PilotValues,
+        expects_cfo: bool,
     ) -> None:
         self._cfo_type = CFOEstimate if expects_cfo else IgnoredCFO
         self.pilots, (self.num_groups, num_members) = pilots, pilots.symbols.shape
         dtype, self.num_streams = received.dtype.real_dtype, fitter.num_streams
 
-        def known(table: np.ndarray, dtype: tf.DType = dtype) -> tf.Tensor:
+        def known(table: np.ndarray) -> tf.Tensor:
             return for_each_example(tf.constant(table * 1.0, dtype), received)
+
+        def in_batch(x: tf.Tensor) -> tf.Tensor:
+            return into_batch(into_batch(over_batch(x, received)))
 
         self._linear_shape = tf.concat([fitter.shapes[1:2]] * num_members, 1)
         if num_members > 1:
@@ -92,14 +102,14 @@ class Acquisition:
             fitter = fitter.reading(known(is_read & fitter.basis.occupied))
         self.fitter, self._data_free = fitter, known(pilots.data_free)
         self._cfo_noise = known(pilots.cfo_noise)
-        self._shows_cfo = known(pilots.shows_cfo.ravel())[:, None]
+        self._shows_cfo = in_batch(pilots.shows_cfo(sent))[:, None]
         self.received = scale(fitter.occupied, fold_symbols(received))
-        self.sent = SoftSymbols.known(into_batch(known(pilots.values, received.dtype)))
-        self._fits_first_order = known(pilots.resolves_first_order.ravel())
+        self.sent = SoftSymbols.known(in_batch(pilots.values(sent)))
+        resolves = over_batch(pilots.resolves_first_order(sent), received)
+        self._fits_first_order = in_batch(resolves)
         #: ``[batch * stream, group]``.
-        self.has_pilots, self.resolves_first_order = (
-            known(x.T) for x in (pilots.has_pilots, pilots.resolves_first_order)
-        )
+        self.has_pilots = known(pilots.has_pilots.T)
+        self.resolves_first_order = into_batch(swap_axes(resolves, 1, 2))
 
     def run(self, least_noise: tf.Tensor) -> tuple[Acquired, DopplerEstimate]:
         """``least_noise`` is ``[batch, antenna]``."""

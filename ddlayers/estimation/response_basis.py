@@ -12,7 +12,7 @@ import copy
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.bases import half_sample_paths, legendre_basis, tap_basis
+from ..kernels.bases import half_sample_paths, tap_basis
 from ..kernels.numerics import transform_rows
 from ..kernels.piecewise import Piecewise
 
@@ -20,10 +20,6 @@ from ..kernels.piecewise import Piecewise
 LEAST_ENERGY = 1e-6
 #: The initial power delay profile falls by this many nepers over the lags.
 FIRST_DECAY = 3.0
-#: The share of a first-order signal that order 0 may explain, beyond its share with random pilots.
-MOST_AMBIGUITY = 0.15
-#: Pilots that keep less of a CFO's first-order signal are not used to estimate the CFO.
-LEAST_CFO_SHARE = 0.25
 
 
 def _leading_functions(rows: np.ndarray) -> np.ndarray:
@@ -115,50 +111,3 @@ class ResponseBasis:
         return transform_rows(
             tf.transpose(joined, [0, 2, 1, 3]), tf.constant(nearest, joined.dtype)
         )
-
-
-def _first_order_explained(
-    pilots: np.ndarray, basis: ResponseBasis
-) -> tuple[np.ndarray, np.ndarray]:
-    """The shares of a stream's first-order signal that order 0, and others' order 1, explain."""
-    functions, (count, size) = basis.complex_functions(), pilots.shape[1:]
-    path, first_order = basis.paths[basis.num_taps - 1] @ functions, legendre_basis(size, 2)[1]
-
-    def first_order_signal(x: np.ndarray) -> np.ndarray:
-        return np.fft.fft(first_order * np.fft.ifft(x))
-
-    def explained(signal: np.ndarray) -> np.ndarray:
-        """``[symbol, stream, stream whose channel explains it]``."""
-        weights = (signal[:, :, None] * pilots[:, None].conj()) @ functions.conj().T
-        return (abs(weights) ** 2).sum(-1) / (abs(pilots) ** 2).sum(-1).clip(1e-300)[:, None]
-
-    signal = first_order_signal(pilots * path)
-    energy = (abs(signal) ** 2).sum(-1).clip(1e-300)
-    by_first_order = (1 - np.eye(count)) * explained(first_order_signal(signal))
-    return explained(signal).sum(-1) / energy, by_first_order.sum(-1) / energy
-
-
-def resolves_first_order(pilots: np.ndarray, basis: ResponseBasis) -> np.ndarray:
-    """1 where ``pilots [symbol, stream, subcarrier]`` identify the first-order coefficient, else 0.
-
-    Constant pilots are one pulse in time, and a chirp observes each subcarrier at one instant, so
-    neither does. A first-order coefficient can also be confused with another stream's channel.
-    """
-    count, ambiguity = pilots.shape[1], np.add(*_first_order_explained(pilots, basis))
-    by_chance = min((2 * count - 1) * basis.rank / basis.occupied.sum(), 1 if count == 1 else 0.5)
-    return 1.0 * (ambiguity < by_chance + MOST_AMBIGUITY)
-
-
-def shows_cfo(
-    pilots: np.ndarray, data_free: np.ndarray, basis: ResponseBasis
-) -> tuple[np.ndarray, np.ndarray]:
-    """The share of a CFO's first-order signal that a block-fading fit leaves, and a noise factor.
-
-    ``data_free`` is ``[symbol, subcarrier]``. A CFO leaks data onto those elements, which disturbs
-    the fit, and the data lie on the subcarriers that hold the first-order signal.
-    """
-    data = 1 - data_free.sum(1, keepdims=True) / basis.occupied.sum()
-    load = pilots.shape[1] * basis.rank / data_free.sum(1, keepdims=True).clip(1)
-    spared = np.where(data > 0, 1 - load, 1).clip(1e-3)
-    share = spared * (1 - _first_order_explained(pilots, basis)[0])
-    return share * (share > LEAST_CFO_SHARE), 1 / (spared * np.where(data > 0, data, 1))

@@ -42,10 +42,15 @@ def mean_by_user(x: tf.Tensor, num_layers: int) -> tf.Tensor:
     return x if num_layers == 1 else sum_by_user(x, num_layers) / num_layers
 
 
+def over_batch(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    """``x [batch or 1, ...]`` as ``[batch, ...]``, for the batch of ``like``."""
+    zero = tf.zeros_like(like[(slice(None), *[0] * (like.shape.rank - 1))], x.dtype)
+    return zero[(slice(None), *[None] * (x.shape.rank - 1))] + x
+
+
 def for_each_example(table: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
     """``table [row, ...]`` as ``[batch * row, ...]``, for the batch of ``like``."""
-    zero = tf.zeros_like(like[(slice(None), *[0] * (like.shape.rank - 1))], table.dtype)
-    return into_batch(zero[(slice(None), *[None] * table.shape.rank)] + table)
+    return into_batch(over_batch(table[None], like))
 
 
 def fold_symbols(x: tf.Tensor, num_streams: int = 1) -> tf.Tensor:

@@ -10,10 +10,12 @@ from sionna.phy.ofdm import ResourceGrid
 from .. import checks
 from ..checks import arguments, inputs
 from ..grid.frame import Frame
+from ..nr.identities import Identities, nan_unless
+from ..nr.pusch_transmitter import PUSCHTransmitter as OurTransmitter
 from ..nr.waveform import Waveform, require_samples
 from ..pusch.carrier_grid import CarrierGrid
 from ..pusch.details import slot_estimates
-from ..pusch.format import USUAL_FIRST_LAG, PUSCHFormat, fitted_lags
+from ..pusch.format import USUAL_FIRST_LAG, PUSCHFormat, fitted_lags, slot_pilots
 from ..pusch.slot_reader import SlotReader
 from ..pusch.turbo import TurboReceiver, TurboSettings
 from .base.layer import Layer, register
@@ -92,6 +94,14 @@ class PUSCHReceiver(Layer):
         to spare. All receivers' antennas are combined.
     no : scalar, the leading axes of [batch, num_rx, num_rx_ant], or ``None``
         Noise variance. ``None`` estimates it.
+    slot_number : scalar or [batch], int
+        The slot within its frame. Here and below, ``None`` takes the configs' values, and a new
+        value compiles nothing.
+    n_rnti, n_id : scalar, [num_tx] or [batch, num_tx], int, by keyword
+        The RNTI, and the data's scrambling identity ``tb.n_id``.
+    dmrs_n_id, n_scid : likewise
+        The DMRS's scrambling identity, or with transform precoding ``nPUSCH-Identity``; and
+        ``dmrs.n_scid``.
 
     Output
     ------
@@ -168,6 +178,8 @@ class PUSCHReceiver(Layer):
             frame, window_lag = Frame(pusch.rg), self.l_min
             lags = fitted_lags(frame, self.l_min, self.l_max)
         self._frame = frame
+        is_sionnas = not isinstance(pusch_transmitter, OurTransmitter | PUSCHFormat)
+        self._has_sionnas_samples = is_sionnas and input_domain == "time" and waveform is None
         if max_doppler is not None:
             max_doppler = arguments.tracked_doppler(max_doppler, frame.subcarrier_spacing)
         self.max_doppler = max_doppler
@@ -192,10 +204,21 @@ class PUSCHReceiver(Layer):
         """The bits in each user's transport block."""
         return (self._format.tb_size,) * len(self._format.n_rnti)
 
-    def call(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
-        return self._run(y, no)
+    def call(
+        self,
+        y: tf.Tensor,
+        no: tf.Tensor | None = None,
+        slot_number: tf.Tensor | None = None,
+        *,
+        n_rnti: tf.Tensor | None = None,
+        n_id: tf.Tensor | None = None,
+        dmrs_n_id: tf.Tensor | None = None,
+        n_scid: tf.Tensor | None = None,
+    ) -> Any:
+        given = map(self._convert, (slot_number, n_rnti, n_id, dmrs_n_id, n_scid))
+        return self._run(y, no, *Identities.as_given(*given))
 
-    def _check(self, y: Any, no: Any) -> None:
+    def _check(self, y: Any, no: Any, slot_number: Any, **identities: Any) -> None:
         frame = self._frame
         if self._reader is None:
             if len(inputs.static_shape("y", y)) == 4:
@@ -206,15 +229,24 @@ class PUSCHReceiver(Layer):
             carrier = self._carrier_grid
             frame.check_received(carrier.allocation(y), no, frame.num_symbols, carrier.hint)
         else:
-            self._reader.check(y, no)
+            self._reader.check(y, no, slot_number is not None)
+        if self._has_sionnas_samples and slot_number is not None:
+            checks.warn(
+                "slot_number does not change the cyclic prefix, but Sionna's transmitter has a "
+                "longer one in two slots of a frame. Send the samples with one "
+                "ddlayers.PUSCHTransmitter and its slot_number, and make the receiver from that."
+            )
+        self._format.check(Identities(slot_number, **identities), y.shape[0])
         frame.warn_of_few_antennas(y)
 
-    def _compute(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
+    def _compute(self, y: tf.Tensor, no: tf.Tensor | None, *identities: tf.Tensor | None) -> Any:
+        given, is_valid = Identities(*identities).usable(self._format.largest_identities)
+        y, pilots = nan_unless(is_valid, y), slot_pilots(self._format, self._frame, given, y.dtype)
         if self._reader is None:
             y = self._carrier_grid.allocation(y)
         else:
-            y, delay = self._reader.read(y)
-        slot = self._turbo.receive(y, no)
+            y, delay = self._reader.read(y, given.slot_number, pilots)
+        slot = self._turbo.receive(y, no, pilots, given)
         outputs = [slot.bits, slot.crc_holds] if self.return_tb_crc_status else [slot.bits]
         if slot.details is not None:
             found = {"llr": slot.llr, **slot_estimates(slot.details)}

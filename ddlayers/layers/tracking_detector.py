@@ -205,7 +205,7 @@ class TrackingDetector(Detector):
 
     def _with_lock(self, y: tf.Tensor, no: tf.Tensor | None = None) -> tuple[Any, tf.Tensor]:
         """A call, and its lost flags without the cost of the other details."""
-        outputs, lost = self._run(*self._checked_inputs((y, no), {}))
+        outputs, lost = self._run(*self._checked_inputs((y, no), {})[0])
         return self._warn_of_loss(outputs, lost), lost
 
     def _check(self, y: Any, no: Any) -> None:

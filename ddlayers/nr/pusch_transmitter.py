@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from sionna.phy import nr
+from sionna.phy.mapping import BinarySource
 from sionna.phy.ofdm import OFDMModulator
 from sionna.phy.signal import fft
 
-from .. import checks
-from . import config_fields, pusch_dmrs, transform_precoding
+from .. import checks, private_names
+from . import config_fields, transform_precoding
+from .identities import Identities, nan_unless
+from .pusch_dmrs import DMRSSequence
 from .sequences import HOPPING_MODES
 from .waveform import Waveform, placement, require_samples
 
@@ -68,11 +71,19 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
     -----
     inputs
         As for Sionna's: the batch size, or with ``return_bits=False`` the bits.
+    slot_number : scalar or [batch], int
+        The slot within its frame. Here and below, ``None`` takes the configs' values.
+    n_rnti, n_id : scalar, [num_tx] or [batch, num_tx], int, by keyword
+        The RNTI, and the data's scrambling identity ``tb.n_id``.
+    dmrs_n_id, n_scid : likewise
+        The DMRS's scrambling identity, or with transform precoding ``nPUSCH-Identity``; and
+        ``dmrs.n_scid``.
 
     Output
     ------
     x : [batch, num_tx, num_tx_ant, num_ofdm_symbols, num_subcarriers], complex
-        For ``"time"``, ``[batch, num_tx, num_tx_ant, samples]``.
+        For ``"time"``, ``[batch, num_tx, num_tx_ant, samples]``. With ``sample_rate`` and
+        ``slot_number``, zeros pad each slot to the length of the longest.
     b : [batch, num_tx, tb_size], real, with ``return_bits``
         The bits.
     """
@@ -111,20 +122,30 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
         super().__init__(configs, return_bits, "freq", precision, verbose)
         self._gives_bits, self._is_spread = return_bits, is_spread
         self._tb_sizes = (int(configs[0].tb_size),) * len(configs)
-        self._waveform = self._modulator = None
+        self._source = BinarySource(precision=self.precision)
+        self._has_codebook = configs[0].precoding == "codebook"
+        self._waveform: Waveform | None = None
+        self._modulator: Any = None
         if output_domain == "time":
             prefixes = self.resource_grid.cyclic_prefix_length
             if sample_rate is not None:
                 self._waveform = Waveform(placement(configs), sample_rate, carrier_frequency)
                 prefixes = self._waveform.prefixes
+                self._longest_modulator = OFDMModulator(
+                    self._waveform.longest_prefixes, precision=self.precision
+                )
             self._modulator = OFDMModulator(prefixes, precision=self.precision)
+        self._dmrs = sionnas = DMRSSequence.as_in_sionna(configs)
         if checks.flag("standard_dmrs", standard_dmrs) and not is_spread:
             placed = placement(configs)
             first_prb = placed["carrier"]["n_start_grid"] + placed["blocks"][0]
-            self._set_dmrs(configs, [pusch_dmrs.standard_dmrs(c, first_prb) for c in configs])
+            self._dmrs = sionnas.as_in_standard(configs, first_prb)
         if is_spread:
-            users = zip(configs, transform_precoding.identities(n_pusch_id, configs), strict=True)
-            self._set_dmrs(configs, [pusch_dmrs.low_papr_dmrs(*user, hopping) for user in users])
+            self._dmrs = sionnas.low_papr(
+                configs, transform_precoding.identities(n_pusch_id, configs), hopping
+            )
+        if self._dmrs != sionnas:
+            self._replace_dmrs(sionnas)
 
     @property
     def tb_sizes(self) -> tuple[int, ...]:
@@ -146,32 +167,69 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
         """In Hz, if that waveform has the symbol phases."""
         return None if self._waveform is None else self._waveform.carrier_frequency
 
-    def _set_dmrs(self, configs: list[nr.PUSCHConfig], grids: list[np.ndarray]) -> None:
-        """``grids`` are laid out as Sionna's ``dmrs_grid``."""
-        (first, count), pattern = configs[0].symbol_allocation, self.pilot_pattern
-        sent = np.stack(grids)[..., first : first + count].swapaxes(2, 3)
-        pilots = sent[np.asarray(pattern.mask, bool)].reshape(pattern.pilots.shape)
-        pattern.pilots = tf.constant(pilots, self.cdtype)
+    def _replace_dmrs(self, old: DMRSSequence) -> None:
+        pattern = self.pilot_pattern
+        mask, symbols = np.asarray(pattern.mask, bool), np.arange(pattern.num_ofdm_symbols)
+        now, then = (
+            x.values(Identities(), symbols, tf.complex128)[0, :, None] for x in (self._dmrs, old)
+        )
+        factors = np.broadcast_to(now / then, mask.shape)[mask].reshape(pattern.pilots.shape)
+        pattern.pilots = tf.constant(pattern.pilots.numpy() * factors, self.cdtype)
 
-    def call(self, inputs: Any) -> Any:
-        if not self._gives_bits and inputs.shape[-1] not in (None, self.tb_sizes[0]):
+    def call(
+        self,
+        inputs: Any,
+        slot_number: Any = None,
+        *,
+        n_rnti: Any = None,
+        n_id: Any = None,
+        dmrs_n_id: Any = None,
+        n_scid: Any = None,
+    ) -> Any:
+        bits, largest = self._bits(inputs), self._dmrs.largest_identities()
+        given = Identities.of_numbers(slot_number, n_rnti, n_id, dmrs_n_id, n_scid)
+        given.check(largest, bits.shape[0], len(self.tb_sizes))
+        given, is_valid = Identities.as_given(*given).usable(largest)
+        x = nan_unless(is_valid, self._samples_or_grid(self._grid(bits, given), given))
+        return (x, bits) if self._gives_bits else x
+
+    def _bits(self, inputs: Any) -> tf.Tensor:
+        if self._gives_bits:
+            return self._source([inputs, len(self.tb_sizes), self.tb_sizes[0]])
+        if inputs.shape[-1] not in (None, self.tb_sizes[0]):
             raise ValueError(
                 f"inputs has shape {list(inputs.shape)}, but a transport block has "
                 f"{self.tb_sizes[0]} bits. Take that number from the transmitter's tb_sizes: with "
                 "transform precoding, config.tb_size may differ."
             )
-        outputs = super().call(inputs)
-        x = outputs[0] if self._gives_bits else outputs
+        return inputs
+
+    def _grid(self, bits: tf.Tensor, given: Identities) -> tf.Tensor:
+        """Sionna's steps, with the given identities in place of the configs'."""
+
+        def own(name: str) -> Any:
+            return private_names.read(self, name)
+
+        coded, is_pilot = own("tb_encoder")(bits), tf.cast(self.pilot_pattern.mask, bool)
+        if given.change_scrambling:
+            seeds = (own("n_rnti"), own("n_id"), coded.shape[-1])
+            flips = given.scrambling(*seeds) + Identities().scrambling(*seeds)
+            coded = (coded + tf.cast(flips, coded.dtype)) % 2
+        x = own("resource_grid_mapper")(own("layer_mapper")(own("mapper")(coded)))
+        if given.change_dmrs:
+            change = self._dmrs.change(given, np.arange(x.shape[3]), x.dtype)
+            x = tf.where(is_pilot, x * change[:, :, None], x)
         if self._is_spread:
-            # The DFT commutes with a codebook's precoding, which is the same on all subcarriers.
-            x = tf.where(
-                tf.cast(self.pilot_pattern.mask, bool), x, fft(x, precision=self.precision)
-            )
-        if self._waveform is not None:
-            x = self._on_carrier(x, self._waveform)
-        if self._modulator is not None:
-            x = self._modulator(x)
-        return (x, outputs[1]) if self._gives_bits else x
+            x = tf.where(is_pilot, x, fft(x, precision=self.precision))
+        return own("precoder")(x) if self._has_codebook else x
+
+    def _samples_or_grid(self, grid: tf.Tensor, given: Identities) -> tf.Tensor:
+        if self._waveform is None:
+            return grid if self._modulator is None else self._modulator(grid)
+        slot = self._on_carrier(grid, self._waveform)
+        if given.slot_number is None:
+            return self._modulator(slot)
+        return self._waveform.from_longest(self._longest_modulator(slot), given.slot_number[:, 0])
 
     @staticmethod
     def _on_carrier(grid: tf.Tensor, waveform: Waveform) -> tf.Tensor:
@@ -180,3 +238,17 @@ class PUSCHTransmitter(nr.PUSCHTransmitter):
         in_frequency = (bins[0], waveform.fft_size - 1 - bins[-1])
         slot = tf.pad(grid, [(0, 0), (0, 0), (0, 0), in_time, in_frequency])
         return slot * tf.constant(waveform.phases[:, None], slot.dtype)
+
+
+def dmrs_sequence(transmitter: nr.PUSCHTransmitter) -> DMRSSequence | None:
+    """That of our transmitter or Sionna's; ``None`` if its configs or pilots have changed."""
+    pattern = transmitter.pilot_pattern
+    if isinstance(transmitter, PUSCHTransmitter):
+        sequence = transmitter._dmrs
+    else:
+        sequence = DMRSSequence.as_in_sionna(private_names.read(transmitter, "pusch_configs"))
+    return (
+        sequence
+        if sequence.is_under(np.asarray(pattern.mask, bool), np.asarray(pattern.pilots))
+        else None
+    )

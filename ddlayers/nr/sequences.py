@@ -1,4 +1,4 @@
-"""Low-PAPR base sequences (TS 38.211 5.2.2) and their hopping (6.4.1.1.1.2, 6.4.1.4.2)."""
+"""Low-PAPR base sequences (TS 38.211 5.2.2) and the SRS's hopping (6.4.1.4.2)."""
 
 import math
 from functools import lru_cache
@@ -12,8 +12,8 @@ NUM_GROUPS = 30
 HOPPING_MODES = ("neither", "groupHopping", "sequenceHopping")
 MIN_ZADOFF_CHU_LENGTH = 36
 MIN_LENGTH = 6
-_MIN_SEQUENCE_HOPPING_LENGTH = 72
-_BITS_PER_GROUP_HOP = 8
+MIN_SEQUENCE_HOPPING_LENGTH = 72
+BITS_PER_GROUP_HOP = 8
 
 
 @lru_cache(maxsize=128)
@@ -44,16 +44,16 @@ def base_sequence(length: int, group: int, number: int) -> NDArray[np.complex128
 
 
 def group_and_number(
-    hopping: str, n_id: int, length: int, symbol_in_frame: int, symbols_per_frame: int, seed: int
+    hopping: str, n_id: int, length: int, symbol_in_frame: int, symbols_per_frame: int
 ) -> tuple[int, int]:
     """The sequence group :math:`u` and number :math:`v` on one symbol of a radio frame."""
     if hopping == "groupHopping":
-        bits = _gold_bits(seed, _BITS_PER_GROUP_HOP * symbols_per_frame)
-        first = _BITS_PER_GROUP_HOP * symbol_in_frame
-        hop = sum(bits[first + k] << k for k in range(_BITS_PER_GROUP_HOP))
+        bits = _gold_bits(n_id, BITS_PER_GROUP_HOP * symbols_per_frame)
+        first = BITS_PER_GROUP_HOP * symbol_in_frame
+        hop = sum(bits[first + k] << k for k in range(BITS_PER_GROUP_HOP))
         return (n_id + hop) % NUM_GROUPS, 0
-    if hopping == "sequenceHopping" and length >= _MIN_SEQUENCE_HOPPING_LENGTH:
-        return n_id % NUM_GROUPS, _gold_bits(seed, symbols_per_frame)[symbol_in_frame]
+    if hopping == "sequenceHopping" and length >= MIN_SEQUENCE_HOPPING_LENGTH:
+        return n_id % NUM_GROUPS, _gold_bits(n_id, symbols_per_frame)[symbol_in_frame]
     return n_id % NUM_GROUPS, 0
 
 

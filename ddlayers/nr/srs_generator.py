@@ -112,7 +112,7 @@ def srs_symbols(config: SRSConfig, carrier: Carrier, slot: int) -> NDArray[np.co
     for symbol in range(config.num_symbols):
         symbol_in_frame = first_symbol + config.start_symbol + symbol
         group, number = group_and_number(
-            config.hopping, config.n_id, length, symbol_in_frame, symbols_per_frame, config.n_id
+            config.hopping, config.n_id, length, symbol_in_frame, symbols_per_frame
         )
         sequences = ramps * base_sequence(length, group, number)
         start = SUBCARRIERS_PER_PRB * _first_prb(config, carrier, system_slot, symbol)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from ..checks import LOWEST_CARRIER, number
 from .carrier import (
@@ -84,10 +85,42 @@ class Waveform:
         #: Of all the slot's symbols.
         self.prefixes = nr_prefix_lengths(carrier, self.fft_size, 1)
         self.phases = symbol_phases(carrier, 1, carrier_frequency or 0.0)
+        #: For each slot of a subframe: its first prefix, and its phase over this slot's. Nothing
+        #: else differs between the slots.
+        subframe, count = dataclasses.replace(carrier, first_slot=0), carrier.slots_per_frame // 10
+        firsts = slice(None, None, carrier.symbols_per_slot)
+        self._first_prefixes = nr_prefix_lengths(subframe, self.fft_size, count)[firsts]
+        self._slot_phases = (
+            symbol_phases(subframe, count, carrier_frequency or 0.0)[firsts] / self.phases[0]
+        )
+        #: The prefixes of the longest slot. From 60 kHz on, some slots are shorter.
+        self.longest_prefixes = np.r_[self._first_prefixes.max(), self.prefixes[1:]]
         #: The allocation's symbols, and its subcarriers counted from DC.
         self.symbols = placed["symbols"][0] + np.arange(placed["symbols"][1])
         first, count = (SUBCARRIERS_PER_PRB * prbs for prbs in placed["blocks"])
         self.subcarriers = first - carrier.num_subcarriers // 2 + np.arange(count)
+
+    def from_longest(self, samples: tf.Tensor, slot_number: tf.Tensor) -> tf.Tensor:
+        """The slots ``slot_number [batch or 1]``, from this one with ``longest_prefixes``."""
+        advances = self.longest_prefixes[0] - self._first_prefixes
+        return _moved(samples, slot_number, advances, self._slot_phases)
+
+    def from_slot(self, samples: tf.Tensor, slot_number: tf.Tensor) -> tf.Tensor:
+        """The samples of the slots ``slot_number``, with this slot's timing and phase."""
+        advances = self._first_prefixes - self.prefixes[0]
+        return _moved(samples, slot_number, advances, self._slot_phases.conj())
+
+
+def _moved(
+    samples: tf.Tensor, slot_number: tf.Tensor, advances: np.ndarray, phases: np.ndarray
+) -> tf.Tensor:
+    """``samples [batch, ., ., sample]``, advanced and rotated by each slot's entries."""
+    slot, length, moved = slot_number[:, None, None, None] % len(phases), samples.shape[-1], samples
+    for advance in np.unique(advances[advances != 0]):
+        padded = tf.pad(samples, [(0, 0), (0, 0), (0, 0), (abs(advance),) * 2])
+        own = padded[..., abs(advance) + advance :][..., :length]
+        moved = tf.where(tf.gather(advances, slot) == advance, own, moved)
+    return moved * tf.gather(tf.constant(phases, samples.dtype), slot)
 
 
 def _fft_size(sample_rate: float, spacing: float, num_subcarriers: int) -> int:

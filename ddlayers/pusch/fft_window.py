@@ -28,15 +28,16 @@ class WindowSearch:
         losses = np.where(late > last_tap, LATE_LOSS, 2 * np.maximum(late - prefix, 0) / size)
         self._losses = np.where(late < first_tap, 1.0, losses) + DELAY_PENALTY * self.delays / size
         # Without a taper, a path's sidelobes would look like earlier paths.
-        taper = np.zeros(size)
-        taper[frame.bins] = np.hanning(len(frame.bins) + 2)[1:-1]
-        self._matched = frame.pilots.conj() * taper
+        self._taper = np.zeros(size)
+        self._taper[frame.bins] = np.hanning(len(frame.bins) + 2)[1:-1]
 
-    def best(self, spectra: tf.Tensor) -> tf.Tensor:
-        """``[batch]``: one of ``delays``, from ``[batch, antenna, pilot symbol, subcarrier]``."""
-        matched = tf.stop_gradient(spectra)[:, :, :, None] * tf.constant(
-            self._matched, spectra.dtype
-        )
+    def best(self, spectra: tf.Tensor, pilots: tf.Tensor) -> tf.Tensor:
+        """``[batch]``: one of ``delays``, from ``[batch, antenna, pilot symbol, subcarrier]``.
+
+        ``pilots`` is ``[batch or 1, pilot symbol, stream, subcarrier]``.
+        """
+        tapered = tf.math.conj(pilots) * tf.constant(self._taper, pilots.dtype)
+        matched = tf.stop_gradient(spectra)[:, :, :, None] * tapered[:, None]
         power = tf.reduce_sum(abs2(ifft(matched)[..., : len(self._taps)]), [1, 2])
         # A weak user counts as much as a strong one.
         shares = tf.reduce_sum(ratio(power, tf.reduce_sum(power, -1, keepdims=True)), 1)

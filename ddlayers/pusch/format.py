@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+import tensorflow as tf
 from sionna.phy import nr
 from sionna.phy.ofdm import ResourceGrid
 
@@ -11,8 +13,11 @@ from .. import checks, private_names
 from ..grid.configs import grid_from_config, grid_to_config
 from ..grid.frame import Frame
 from ..grid.pilot_coverage import PilotCoverage
+from ..kernels.numerics import swap_axes
 from ..nr import config_fields
-from ..nr.pusch_transmitter import PUSCHTransmitter
+from ..nr.identities import LARGEST_SCRAMBLING, Identities
+from ..nr.pusch_dmrs import DMRSSequence
+from ..nr.pusch_transmitter import PUSCHTransmitter, dmrs_sequence
 from ..nr.waveform import placement
 
 #: Sionna's ``l_min`` for every channel: room for the tails of sinc taps.
@@ -36,6 +41,8 @@ class PUSCHFormat:
     #: Where it lies on its carrier, unless the configs or an older stored model leave that open.
     placement: dict[str, Any] | None = None
     spreading: str | None = None
+    #: ``None`` in an older stored model, and if the configs no longer describe the pilots.
+    dmrs: DMRSSequence | None = None
 
     @classmethod
     def of(cls, transmitter: Any, needs_placement: bool = False) -> "PUSCHFormat":
@@ -72,16 +79,51 @@ class PUSCHFormat:
             list(map(int, read("n_id"))),
             placed,
             "dft" if is_ours and transmitter.transform_precoding else None,
+            dmrs_sequence(transmitter),
         )
+
+    @property
+    def largest_identities(self) -> Identities:
+        """The largest value that a call may give for each."""
+        return LARGEST_SCRAMBLING if self.dmrs is None else self.dmrs.largest_identities()
+
+    def check(self, given: Identities, batch_size: int | None) -> None:
+        """Check a call's slot number and identities."""
+        if given.change_dmrs and self.dmrs is None:
+            raise ValueError(
+                "slot_number, dmrs_n_id and n_scid cannot be used, since this receiver does not "
+                "know how its DMRS were made: it was stored by ddlayers 0.2, or the transmitter's "
+                "configs or pilots were changed. Make a new transmitter, and a receiver from it."
+            )
+        given.check(self.largest_identities, batch_size, len(self.n_rnti))
 
     def to_config(self) -> dict[str, Any]:
         """Plain JSON."""
-        return vars(self) | {"rg": grid_to_config(self.rg)}
+        return vars(self) | {
+            "rg": grid_to_config(self.rg),
+            "dmrs": self.dmrs and dataclasses.asdict(self.dmrs),
+        }
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "PUSCHFormat":
         """The inverse of :meth:`to_config`."""
-        return cls(**config | {"rg": grid_from_config(config["rg"])})
+        dmrs = config.get("dmrs") and DMRSSequence(**config["dmrs"])
+        fields: dict[str, Any] = config | {"rg": grid_from_config(config["rg"]), "dmrs": dmrs}
+        return cls(**fields)
+
+
+def slot_pilots(
+    pusch: PUSCHFormat, frame: Frame, given: Identities, dtype: tf.DType
+) -> tf.Tensor | None:
+    """``frame.pilots`` for each example's identities, or ``None`` if they change no pilot."""
+    if pusch.dmrs is None or not given.change_dmrs:
+        return None
+    change = pusch.dmrs.change(given, frame.pilot_symbols, dtype)
+    subcarriers = np.zeros(frame.fft_size, int)
+    subcarriers[frame.bins] = np.arange(len(frame.bins))
+    users = np.arange(frame.num_streams) // frame.stream_shape[1]
+    change = tf.gather(tf.gather(change, users, axis=1), subcarriers, axis=3)
+    return swap_axes(change, 1, 2) * tf.constant(frame.pilots, dtype)
 
 
 def _warn_of_ignored(configs: list[Any]) -> None:

@@ -50,7 +50,7 @@ class SlotReader:
         self, rg: ResourceGrid, l_min: int, l_max: int | None, waveform: Waveform | None
     ) -> None:
         self.frame = frame = Frame(rg if waveform is None else _working_grid(rg, waveform))
-        self._l_min, self._is_radios = l_min, waveform is not None
+        self._l_min, self._waveform = l_min, waveform
         if waveform is None:
             self._size, self._prefixes, self._starts = frame.fft_size, frame.prefixes, frame.starts
             self._subcarriers, phases = frame.frequencies[frame.bins], np.ones(frame.num_symbols)
@@ -71,16 +71,19 @@ class SlotReader:
         self._ramp = demodulator_ramp(frame.fft_size, self.window_lag)
         self._undone = 1 / (centring * self._ramp)[frame.bins]
 
-    def check(self, y: Any, no: Any) -> None:
-        """``y`` is one slot, and perhaps a channel's tail."""
+    def check(self, y: Any, no: Any, is_any_slot: bool) -> None:
+        """``y`` is one slot, and perhaps a channel's tail. ``is_any_slot`` needs the longest."""
         self.frame.require_unchanged()
         axes = [(name, None) for name in ("batch", "num_rx", "num_rx_ant", "samples")]
         inputs.complex_input("y", y, axes, 'For a resource grid, use input_domain="freq".')
-        count = int(np.sum(self._prefixes + self._size))
+        lengths = self._prefixes
+        if is_any_slot and self._waveform is not None:
+            lengths = self._waveform.longest_prefixes
+        count = int(np.sum(lengths + self._size))
         most = count + int(LONGEST_TAIL * self._size)
         if not count <= y.shape[3] <= most:
-            prefixes = " or ".join(map(str, np.unique(self._prefixes)))
-            other = "check sample_rate" if self._is_radios else "give a radio's rate as sample_rate"
+            prefixes = " or ".join(map(str, np.unique(lengths)))
+            other = "check sample_rate" if self._waveform else "give a radio's rate as sample_rate"
             raise ValueError(
                 f"y has {y.shape[3]} samples, but one slot has {count}: {len(self._prefixes)} "
                 f"symbols of {self._size} with a prefix of {prefixes}, at "
@@ -89,13 +92,25 @@ class SlotReader:
             )
         inputs.optional_noise(no, y)
 
-    def read(self, samples: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Sionna's ``y`` on ``frame``, and the samples by which each slot's window was delayed."""
-        pilots = self.frame.pilot_symbols
+    def read(
+        self,
+        samples: tf.Tensor,
+        slot_number: tf.Tensor | None = None,
+        pilots: tf.Tensor | None = None,
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Sionna's ``y`` on ``frame``, and the samples by which each slot's window was delayed.
+
+        ``slot_number [batch or 1, 1]`` and its ``pilots`` replace those of the config.
+        """
+        if slot_number is not None and self._waveform is not None:
+            samples = self._waveform.from_slot(samples, slot_number[:, 0])
+        if pilots is None:
+            pilots = tf.constant(self.frame.pilots[None], samples.dtype)
+        sounded = self.frame.pilot_symbols
         windows = self._starts[:, None] + np.arange(self._size)
-        on_pilots = self._spectra(tf.gather(samples, windows[pilots], axis=-1), pilots)
+        on_pilots = self._spectra(tf.gather(samples, windows[sounded], axis=-1), sounded)
         delays = np.rint(self._search.delays / self._scale).astype(np.int32)
-        delay = tf.gather(delays, self._search.best(merge_antennas(on_pilots, 2)))
+        delay = tf.gather(delays, self._search.best(merge_antennas(on_pilots, 2), pilots))
         padded = tf.pad(samples, [(0, 0), (0, 0), (0, 0), (0, delays[-1])])
         symbols = tf.gather(padded, delay[:, None, None] + windows, axis=3, batch_dims=1)
         symbols = tf.ensure_shape(symbols, [*samples.shape[:3], *windows.shape])

@@ -10,6 +10,8 @@ from sionna.phy.nr import TBEncoder
 from ..coding.ldpc import LLR_MAX, ResumableDecoder
 from ..grid.frame import Frame
 from ..kernels.numerics import where_example
+from ..kernels.streams import over_batch
+from ..nr.identities import Identities
 from .format import PUSCHFormat
 
 #: Scales the extrinsic LLRs, since belief propagation is overconfident until it has converged.
@@ -60,9 +62,11 @@ class TransportBlockDecoder:
         self._grid_size = frame.data.size * num_bits
         #: ``[user, coded bit]``: each one's place in an example's grid.
         self._places = _places_on_grid(frame, num_bits)
-        self._signs = np.ones(self._grid_size + 1)
-        zeros = tf.zeros([1, self._num_users, num_coded_bits], encoder.rdtype)
-        self._signs[self._places] = 1 - 2 * encoder.scrambler(zeros)[0].numpy()
+        self._seeds = (pusch.n_rnti, pusch.n_id, num_coded_bits)
+        #: For each place on the grid, its coded bit; the first where there are no data.
+        self._from_sent_order = np.zeros(self._grid_size, int)
+        self._from_sent_order[self._places.ravel()] = np.arange(self._places.size)
+        self._configured_signs = self._signs(Identities()).numpy()
         # The shorter code blocks are padded, and the padding reads the place after the last.
         padding = [(0, 0), (0, self._num_code_blocks * self._code.n - num_coded_bits)]
         padded = np.pad(self._places, padding, constant_values=self._grid_size)
@@ -70,10 +74,21 @@ class TransportBlockDecoder:
         self._to_grid = np.full(self._grid_size + 1, len(self._to_code_blocks))
         self._to_grid[self._to_code_blocks] = np.arange(len(self._to_code_blocks))
 
-    def decode(self, llr: tf.Tensor, num_steps: int, last: Decoded | None = None) -> Decoded:
+    def scrambling(self, given: Identities, like: tf.Tensor) -> tf.Tensor:
+        """``[batch, place on the grid]``: the signs by which the scrambler multiplies the LLRs."""
+        signs = self._signs(given) if given.change_scrambling else self._configured_signs
+        return over_batch(tf.cast(signs, like.dtype.real_dtype), like)
+
+    def _signs(self, given: Identities) -> tf.Tensor:
+        bits = tf.reshape(given.scrambling(*self._seeds), [-1, self._places.size])
+        return tf.cast(1 - 2 * tf.gather(bits, self._from_sent_order, axis=1), tf.int8)
+
+    def decode(
+        self, llr: tf.Tensor, signs: tf.Tensor, num_steps: int, last: Decoded | None = None
+    ) -> Decoded:
         """Continue with these LLRs on the grid. A code block that has passed stays fixed."""
-        llr = tf.reshape(llr, [-1, self._grid_size])
-        llr = tf.gather(tf.pad(llr, [(0, 0), (0, 1)]) * self._signs, self._to_code_blocks, axis=1)
+        llr = tf.reshape(llr, [-1, self._grid_size]) * signs
+        llr = tf.gather(tf.pad(llr, [(0, 0), (0, 1)]), self._to_code_blocks, axis=1)
         llr = tf.clip_by_value(tf.reshape(llr, [-1, self._code.n]), -LLR_MAX, LLR_MAX)
         found, posterior, parity_holds, messages = self._decoder.decode(
             llr, num_steps, last and last.messages
@@ -99,12 +114,12 @@ class TransportBlockDecoder:
         by_example = tf.reshape(decoded.passed, [-1, self._num_users * self._num_code_blocks])
         return tf.reduce_all(by_example, 1)
 
-    def priors(self, decoded: Decoded) -> tf.Tensor:
+    def priors(self, decoded: Decoded, signs: tf.Tensor) -> tf.Tensor:
         """The extrinsic LLRs on the grid, and zero where there are no data."""
         flat = tf.pad(
             tf.reshape(decoded.extrinsic, [-1, len(self._to_code_blocks)]), [(0, 0), (0, 1)]
         )
-        on_grid = tf.gather(flat, self._to_grid[:-1], axis=1) * self._signs[:-1]
+        on_grid = tf.gather(flat, self._to_grid[:-1], axis=1) * signs
         return tf.reshape(on_grid, [-1, *self._grid_shape])
 
     def in_sent_order(self, llr: tf.Tensor) -> tf.Tensor:

@@ -14,6 +14,7 @@ import tensorflow as tf
 from ..grid.frame import Frame
 from ..kernels.loops import repeat
 from ..kernels.qam import SquareQAM
+from ..nr.identities import Identities
 from ..tracking.details import Details
 from ..tracking.frame_tracking import FrameTracking, TrackingSettings
 from ..tracking.results import Detected
@@ -55,6 +56,13 @@ class ReceivedSlot(NamedTuple):
     details: Details | None
 
 
+class _Fixed(NamedTuple):
+    """What the turbo iterations read, and leave unchanged."""
+
+    forward_pass: ForwardPass
+    scrambling: tf.Tensor
+
+
 class _TurboState(NamedTuple):
     detected: Detected
     decoded: Decoded
@@ -79,12 +87,14 @@ class TurboReceiver:
         self._tracking = FrameTracking(frame, tracking)
         self.decoder = TransportBlockDecoder(pusch, frame, settings.precision)
 
-    def receive(self, y: tf.Tensor, no: tf.Tensor | None) -> ReceivedSlot:
-        """``y`` is ``[batch, num_rx, num_rx_ant, symbol, subcarrier]``."""
-        (results, state), smoother = self._tracking.forward_pass(y, no)
-        detected = smoother.initial(results)
-        decoded = self.decoder.decode(self._llr(detected), DECODER_STEPS)
-        detected, decoded = self._iterate(smoother, _TurboState(detected, decoded))
+    def receive(
+        self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None, given: Identities
+    ) -> ReceivedSlot:
+        """``y`` is ``[batch, num_rx, num_rx_ant, symbol, subcarrier]``; see ``slot_pilots``."""
+        (results, state), smoother = self._tracking.forward_pass(y, no, pilots)
+        detected, scrambling = smoother.initial(results), self.decoder.scrambling(given, y)
+        decoded = self.decoder.decode(self._llr(detected), scrambling, DECODER_STEPS)
+        detected, decoded = self._iterate(smoother, scrambling, _TurboState(detected, decoded))
         bits, crc_holds = self.decoder.transport_blocks(decoded)
 
         llr = self.decoder.in_sent_order(self._llr(detected))
@@ -96,22 +106,26 @@ class TurboReceiver:
             details = Details(self._tracking, smoother.completed(results, detected), state.level, y)
         return ReceivedSlot(bits, crc_holds & is_finite, llr, details)
 
-    def _iterate(self, smoother: Smoother, first: _TurboState) -> _TurboState:
+    def _iterate(
+        self, smoother: Smoother, scrambling: tf.Tensor, first: _TurboState
+    ) -> _TurboState:
         decoder, count = self.decoder, self._settings.num_iterations
         smoother = smoother._replace(num_inner_iterations=self._num_inner_iterations)
 
-        def turbo_iteration(forward_pass: ForwardPass, last: _TurboState) -> _TurboState:
-            priors = decoder.priors(last.decoded)
-            detected = smoother._replace(forward_pass=forward_pass).turbo_iteration(
+        def turbo_iteration(fixed: _Fixed, last: _TurboState) -> _TurboState:
+            priors = decoder.priors(last.decoded, fixed.scrambling)
+            detected = smoother._replace(forward_pass=fixed.forward_pass).turbo_iteration(
                 last.detected, priors
             )
-            decoded = decoder.decode(self._llr(detected), DECODER_STEPS, last.decoded)
+            decoded = decoder.decode(
+                self._llr(detected), fixed.scrambling, DECODER_STEPS, last.decoded
+            )
             return _TurboState(detected, decoded)
 
         def has_decoded(last: _TurboState) -> tf.Tensor:
             return decoder.all_passed(last.decoded)
 
-        fixed = smoother.forward_pass
+        fixed = _Fixed(smoother.forward_pass, scrambling)
         if self._settings.keeps_details:
             # The estimates keep improving after the bits are known.
             return repeat(lambda _, last: turbo_iteration(fixed, last), first, count)

@@ -9,6 +9,7 @@ from ..detection.joint_detection import Decoder, JointDetector, inner_iterations
 from ..estimation.channel_fit import ChannelFitter
 from ..estimation.doppler_band import DopplerBand
 from ..estimation.measurement import Measurement
+from ..estimation.pilot_values import PilotValues
 from ..estimation.response_basis import ResponseBasis
 from ..grid.frame import Frame
 from ..grid.layout import demodulator_ramp, noise_per_antenna, received_spectra, signal_level
@@ -19,6 +20,7 @@ from ..kernels.loops import scan_symbols
 from ..kernels.numerics import double, scale
 from ..kernels.qam import SquareQAM
 from ..kernels.spreading import Spreading
+from ..kernels.streams import over_batch
 from .results import OMITTED, ChannelEstimate, Detected, LockStatus, Statistics, SymbolResults
 from .schedule import Schedule, Steps
 from .smoother import ForwardPass, Smoother
@@ -65,11 +67,12 @@ class Tracked(NamedTuple):
 
 
 class _Normalized(NamedTuple):
-    """The signal and the noise variance, after dividing the signal by its level."""
+    """The signal and the noise variance, after dividing the signal by its level; and the pilots."""
 
     spectra: tf.Tensor
     noise: tf.Tensor | None
     level: tf.Tensor
+    pilots: PilotValues
 
 
 class FrameTracking:
@@ -81,6 +84,9 @@ class FrameTracking:
         first_tap = settings.lags[0] - settings.window_lag
         self.basis = ResponseBasis(frame.occupied, coverage.num_taps, first_tap)
         self.schedule = Schedule(frame, self.basis, coverage)
+        self._pilots = [
+            x.numpy() for x in PilotValues.of(tf.constant(frame.pilots[None]), self.basis)
+        ]
         self.ramp = demodulator_ramp(frame.fft_size, settings.window_lag)
         hertz = settings.max_doppler
         self._doppler = hertz and 2 * np.pi * hertz / frame.subcarrier_spacing
@@ -95,11 +101,20 @@ class FrameTracking:
         """Track the grid's first symbols, as many as ``y`` has."""
         return self._from_start(self._tracker(y), self._normalize(y, no), for_smoother=False)
 
-    def forward_pass(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Tracked, Smoother]:
-        """Track all of the grid's symbols, and prepare a smoother that iterates on them."""
+    def forward_pass(
+        self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None = None
+    ) -> tuple[Tracked, Smoother]:
+        """Track all of the grid's symbols, and prepare a smoother that iterates on them.
+
+        ``pilots [batch or 1, pilot symbol, stream, subcarrier]`` replace the values of the grid's.
+        """
         tracker, signal = self._tracker(y), self._normalize(y, no)
+        sent = signal.pilots if pilots is None else PilotValues.of(pilots, self.basis)
+        signal = signal._replace(pilots=PilotValues(*(over_batch(x, y) for x in sent)))
         results, state = tracked = self._from_start(tracker, signal, for_smoother=True)
-        fixed = ForwardPass.of(tracker, signal.spectra, state.track.profile, results, signal.noise)
+        fixed = ForwardPass.of(
+            tracker, signal.spectra, signal.pilots, state.track.profile, results, signal.noise
+        )
         return tracked, Smoother(tracker, fixed, self.schedule.elapsed[:-1], self.schedule.symbol)
 
     def step(
@@ -137,9 +152,12 @@ class FrameTracking:
         if level is None:
             pilots, on_pilots = self.schedule.start_pilots, self._on_pilots(spectra)
             level = signal_level(tf.where(pilots.data_free, on_pilots, tf.zeros_like(on_pilots)))
-            level /= np.sqrt(np.mean(np.sum(abs(pilots.values) ** 2, 1)))
+            level /= pilots.amplitude
         noise = None if no is None else noise_per_antenna(no, y) / level**2
-        return _Normalized(scale(1 / level[..., None, None], spectra), noise, level)
+        sent = PilotValues(
+            *(tf.constant(x, y.dtype if np.iscomplexobj(x) else level.dtype) for x in self._pilots)
+        )
+        return _Normalized(scale(1 / level[..., None, None], spectra), noise, level, sent)
 
     def _on_pilots(self, spectra: tf.Tensor) -> tf.Tensor:
         pilots = self.schedule.start_pilots
@@ -149,7 +167,9 @@ class FrameTracking:
     def _from_start(self, tracker: Tracker, signal: _Normalized, for_smoother: bool) -> Tracked:
         schedule, num_symbols = self.schedule, signal.spectra.shape[2]
         on_pilots = self._on_pilots(signal.spectra)
-        track = tracker.acquire(on_pilots, schedule.start_pilots, signal.noise, schedule.lead)
+        track = tracker.acquire(
+            on_pilots, schedule.start_pilots, signal.pilots, signal.noise, schedule.lead
+        )
         steps = schedule.first_steps(num_symbols)
         track, results = self._run(tracker, track, signal, steps, for_smoother)
 
@@ -169,7 +189,9 @@ class FrameTracking:
     ) -> tuple[Track, SymbolResults]:
         def step(index: tf.Tensor, track: Track) -> tuple[Track, SymbolResults]:
             position, row, transition = tf.nest.map_structure(lambda x: tf.gather(x, index), steps)
-            symbol = self.schedule.symbol(row, tf.gather(signal.spectra, position, axis=2))
+            symbol = self.schedule.symbol(
+                row, tf.gather(signal.spectra, position, axis=2), signal.pilots
+            )
             return tracker.step(track, symbol, transition, signal.noise)
 
         like = self._results_like(tracker.fitter, track, signal.spectra, for_smoother)

@@ -1,16 +1,17 @@
 """The order in which the tracker detects a grid's symbols, and what it knows about each."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from ..detection.symbol import Symbol
-from ..estimation.response_basis import ResponseBasis, resolves_first_order, shows_cfo
+from ..estimation.pilot_values import PilotValues
+from ..estimation.response_basis import ResponseBasis
 from ..estimation.start_pilots import StartPilots
 from ..grid.frame import Frame
 from ..grid.pilot_coverage import LONGEST_GROUP, PilotCoverage
-from ..kernels.streams import for_each_example
+from ..kernels.streams import for_each_example, into_batch, over_batch
 from .tracker import CONTINUE, RESTART, REVERSE, Transition
 
 #: The acquisition waits for a second burst of pilots that ends within this many symbols.
@@ -61,7 +62,7 @@ class Schedule:
         self.lead = None if is_regular else float(times[groups[-1][-1]] - centres[-1])
 
     def _tabulate(self) -> None:
-        """The fields of ``Symbol`` for each kind of symbol, and each symbol's kind."""
+        """Each symbol's kind, and for each kind, what is known whatever the pilots' values."""
         frame, pilot_coverage = self._frame, self._pilot_coverage
         special = np.union1d(frame.pilot_symbols, frame.multiplexed_symbols)
         self._kinds = np.r_[frame.is_data, True].astype(int)
@@ -69,15 +70,14 @@ class Schedule:
         rows = self._kinds[frame.pilot_symbols]
         plain = frame.occupied | np.zeros_like(frame.data[:1])
         data = np.concatenate([plain & False, plain, frame.data[special]])
-        pilots, coverage = np.zeros(data.shape, complex), np.ones(data.shape[:2])
-        pilots[rows], data_free = frame.pilots, frame.occupied & ~data.any(1, keepdims=True)
+        is_pilot, coverage = np.zeros_like(data), np.ones(data.shape[:2])
+        is_pilot[rows], data_free = frame.pilots != 0, frame.occupied & ~data.any(1, keepdims=True)
         coverage[rows] = [[pilot_coverage.coverage(row)] for row in range(len(rows))]
-        resolves = np.ones_like(coverage)
-        resolves[rows] = resolves_first_order(frame.pilots, self._basis)
-        resolves = np.maximum(resolves, data.any(2))
-        has_pilots = (pilots * data_free).any(2)
-        tables = (pilots, data, data_free, data.any(2), has_pilots, resolves, coverage)
-        self._tables = [np.asarray(table) for table in tables]
+        self._data, has_pilots = data, (is_pilot & data_free).any(2)
+        self._tables: list[Any] = [data, data_free, data.any(2), has_pilots, coverage]
+        #: Each kind's place among the pilot symbols, or -1.
+        self._pilot_rows = np.full(len(data), -1)
+        self._pilot_rows[rows] = np.arange(len(rows))
 
     def _first_bursts(self) -> np.ndarray:
         """The pilot symbols of the first burst, and of the second if it comes soon."""
@@ -107,25 +107,33 @@ class Schedule:
         rows = np.array([group + group[-1:] * (width - len(group)) for group in groups])
         is_member = np.arange(width) < np.array([[len(group)] for group in groups])
         data_free = pilot_coverage.data_free[rows] & is_member[..., None]
-        values = (pilot_coverage.pilots[rows] * data_free[:, :, None]).swapaxes(1, 2)
+        power = abs(pilot_coverage.pilots[rows] * data_free[:, :, None]) ** 2
         symbols = frame.pilot_symbols[rows]
         # Order 1 shows as ICI on the neighbouring subcarriers, where data would hide it.
         shows_first_order = (width == 1) & ~frame.is_data[symbols[:, :1]]
         # Over a longer group, fading would mask the CFO.
         is_short = np.ptp(symbols, axis=1, keepdims=True) <= 1
-        shown, noise_factor = shows_cfo(frame.pilots[rows[:, 0]], data_free[:, 0], self._basis)
-        resolves = resolves_first_order(frame.pilots[rows[:, 0]], self._basis)
+        # A CFO leaks data onto the pilots, which disturbs the fit, and the data lie on the
+        # subcarriers that hold the first-order signal.
+        num_free = data_free[:, 0].sum(1, keepdims=True)
+        data, load = (
+            1 - num_free / frame.occupied.sum(),
+            frame.num_streams * self._basis.rank / num_free.clip(1),
+        )
+        spared = np.where(data > 0, 1 - load, 1).clip(1e-3)
         return StartPilots(
             symbols=symbols,
-            values=values.reshape(*values.shape[:2], -1),
+            rows=rows,
             data_free=data_free.reshape(len(groups), -1),
+            has_pilots=power.any((1, 3)) * 1.0,
+            amplitude=np.sqrt(power.sum(2).mean()),
             elapsed=np.diff(centres, prepend=centres[0]),
             length=np.ptp(symbols, axis=1) + 1.0,
-            resolves_first_order=resolves * shows_first_order,
             centres=frame.starts[symbols] / frame.fft_size - centres[:, None],
             is_member=is_member,
-            shows_cfo=shown * is_short,
-            cfo_noise=noise_factor,
+            shows_first_order=shows_first_order,
+            cfo_share=spared * is_short,
+            cfo_noise=1 / (spared * np.where(data > 0, data, 1)),
             is_multiplexed=bool(frame.is_data[symbols].any()),
         )
 
@@ -155,16 +163,32 @@ class Schedule:
         transition = Transition(tf.gather(self.elapsed, rows), ones, CONTINUE * ones, is_due)
         return Steps(positions, rows, transition)
 
-    def symbol(self, row: tf.Tensor, received: tf.Tensor) -> Symbol:
+    def symbol(self, row: tf.Tensor, received: tf.Tensor, sent: PilotValues) -> Symbol:
         """``received [batch, antenna, subcarrier]``, with what is known of that row."""
         kind = tf.gather(self._kinds, row)
+        pilot_row = tf.gather(self._pilot_rows, kind)
 
         def known(table: np.ndarray) -> tf.Tensor:
-            dtype = received.dtype if np.iscomplexobj(table) else received.dtype.real_dtype
-            return for_each_example(tf.gather(tf.constant(table * 1.0, dtype), kind), received)
+            table = tf.constant(table * 1.0, received.dtype.real_dtype)
+            return for_each_example(tf.gather(table, kind), received)
 
-        return Symbol(received, *map(known, self._tables))
+        def on_pilots(x: tf.Tensor, elsewhere: float) -> tf.Tensor:
+            own = tf.gather(x, tf.maximum(pilot_row, 0), axis=1)
+            own = tf.where(pilot_row >= 0, own, tf.constant(elsewhere, x.dtype))
+            return into_batch(over_batch(own, received))
+
+        data, data_free, is_data, has_pilots, coverage = map(known, self._tables)
+        return Symbol(
+            received=received,
+            pilots=on_pilots(sent.values, 0),
+            data=data,
+            data_free=data_free,
+            is_data=is_data,
+            has_pilots=has_pilots,
+            resolves_first_order=tf.maximum(on_pilots(sent.resolves_first_order, 1), is_data),
+            pilot_coverage=coverage,
+        )
 
     def data(self, rows: tf.Tensor) -> tf.Tensor:
         """``[stream, symbol, subcarrier]``: where these rows have data."""
-        return tf.gather(self._tables[1].swapaxes(0, 1), tf.gather(self._kinds, rows), axis=1)
+        return tf.gather(self._data.swapaxes(0, 1), tf.gather(self._kinds, rows), axis=1)

@@ -22,6 +22,7 @@ from ..estimation.doppler_band import DopplerBand
 from ..estimation.doppler_estimate import MEMORY
 from ..estimation.kalman import KalmanState
 from ..estimation.measurement import Measurement
+from ..estimation.pilot_values import PilotValues
 from ..kernels.cfo import with_cfo
 from ..kernels.loops import repeat, scan_symbols
 from ..kernels.streams import by_stream, into_batch
@@ -44,6 +45,7 @@ class ForwardPass(NamedTuple):
 
     #: ``[batch, antenna, symbol, subcarrier]``.
     spectra: tf.Tensor
+    pilots: PilotValues
     #: Of the last power delay profile.
     kl_basis: tf.Tensor
     power: tf.Tensor
@@ -58,6 +60,7 @@ class ForwardPass(NamedTuple):
         cls,
         tracker: Tracker,
         spectra: tf.Tensor,
+        pilots: PilotValues,
         profile: PowerDelayProfile,
         results: SymbolResults,
         given_noise: tf.Tensor | None,
@@ -71,6 +74,7 @@ class ForwardPass(NamedTuple):
         half_width = tf.maximum(band.half_width, near.half_width)
         return cls(
             spectra,
+            pilots,
             profile.kl_basis,
             tracker.power(profile, noise[:, 0]),
             near._replace(half_width=half_width, time_varying=band.time_varying),
@@ -87,8 +91,8 @@ class Smoother(NamedTuple):
     forward_pass: ForwardPass
     #: ``[symbol]``: the time since the symbol before.
     elapsed: np.ndarray
-    #: Makes a ``Symbol`` from its index and its spectrum.
-    symbol: Callable[[tf.Tensor, tf.Tensor], Symbol]
+    #: Makes a ``Symbol`` from its index, its spectrum and the pilots.
+    symbol: Callable[[tf.Tensor, tf.Tensor, PilotValues], Symbol]
     #: Of each symbol's detection. ``None`` takes as many as the forward pass.
     num_inner_iterations: int | None = None
 
@@ -158,7 +162,7 @@ class Smoother(NamedTuple):
         )
 
         def step(index: tf.Tensor, state: KalmanState) -> tuple[KalmanState, Detected]:
-            symbol = self.symbol(index, tf.gather(fixed.spectra, index, axis=2))
+            symbol = self.symbol(index, tf.gather(fixed.spectra, index, axis=2), fixed.pilots)
             detector, symbol = settings.with_cfos(_at(fixed.band.intra_symbol_cfo, index), symbol)
             if priors is not None:
                 symbol = symbol._replace(prior=_at(priors, index))

@@ -22,6 +22,7 @@ from ..estimation.doppler_model import DopplerModel
 from ..estimation.kalman import KalmanState, identity, per_antenna
 from ..estimation.measurement import Measurement
 from ..estimation.motion import Motion, Observation
+from ..estimation.pilot_values import PilotValues
 from ..estimation.start_pilots import StartPilots
 from ..kernels.loops import repeat, when
 from ..kernels.numerics import abs2, double, inner, pad_to, ratio, where_example
@@ -93,6 +94,7 @@ class Tracker:
         self,
         received: tf.Tensor,
         pilots: StartPilots,
+        sent: PilotValues,
         given_noise: tf.Tensor | None,
         lead: float | None,
     ) -> Track:
@@ -103,7 +105,7 @@ class Tracker:
         """
         zero = tf.zeros_like(tf.math.real(received[:, :, 0, 0]))
         least = tf.maximum(zero if given_noise is None else given_noise, LEAST_NOISE)
-        acquisition = Acquisition(self.fitter, received, pilots, self.expects_cfo)
+        acquisition = Acquisition(self.fitter, received, pilots, sent, self.expects_cfo)
         acquired, doppler = acquisition.run(least)
         noise, lock = tf.reduce_mean(acquired.noise, 2), Lock.locked(doppler.count)
         stationary = self.stationary(self.power(acquired.profile, noise))

@@ -10,7 +10,8 @@ from ddlayers.estimation.doppler_estimate import Centre, DopplerEstimate
 from ddlayers.estimation.doppler_model import DopplerModel
 from ddlayers.estimation.kalman import KalmanState, shrinkage
 from ddlayers.estimation.measurement import Measurement
-from ddlayers.estimation.response_basis import ResponseBasis, resolves_first_order
+from ddlayers.estimation.pilot_values import PilotValues
+from ddlayers.estimation.response_basis import ResponseBasis
 from ddlayers.kernels.bases import half_sample_paths, legendre_basis
 from ddlayers.kernels.legendre_order import legendre_count
 from ddlayers.kernels.preconditioner import NeighbourPreconditioner
@@ -151,14 +152,8 @@ def test_pulses_and_chirps_do_not_resolve_the_first_order():
     random = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=128))
     chirps = [np.exp(-1j * np.pi * root * k**2 / 128) for root in (1, 3, 37)]
     pilots = np.stack([np.ones(128), np.exp(0.3j * k), *chirps, random])[:, None]
-    assert resolves_first_order(pilots, ResponseBasis(k >= 0, 12))[:, 0].tolist() == [
-        0,
-        0,
-        0,
-        0,
-        1,
-        1,
-    ]
+    sent = PilotValues.of(tf.constant(pilots[None]), ResponseBasis(k >= 0, 12))
+    assert np.ravel(sent.resolves_first_order).tolist() == [0, 0, 0, 0, 1, 1]
 
 
 @pytest.mark.parametrize("time_varying", [1, 0])

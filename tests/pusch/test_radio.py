@@ -11,6 +11,8 @@ from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 from support import assert_close, complex_normal, in_graph
 
 import ddlayers as dd
+from ddlayers.nr.identities import Identities
+from ddlayers.pusch.format import slot_pilots
 from ddlayers.pusch.slot_reader import SlotReader
 
 RECORDED = Path(__file__).parents[3] / "shared" / "pusch" / "waveform.npz"
@@ -80,6 +82,27 @@ def test_the_waveform_is_the_standards_and_is_read_back(name):
     reader = dd.PUSCHReceiver(transmitter, input_domain="time")._reader
     y, delay = reader.read(samples)
     assert_close(reader.on_allocation(y, abs(y), delay)[0], grid, 1e-5)
+
+
+@pytest.mark.parametrize("name", PLACES)
+def test_a_given_slot_has_the_standards_waveform_and_is_read_back(name):
+    (pusch, rate), slots = PLACES[name], [0, 1, 2, 7]
+    transmitter = radio(pusch, rate)
+    samples, bits = transmitter(len(slots), slots)
+    grids = []
+    for slot, sent, payload in zip(slots, samples.numpy(), bits, strict=True):
+        own = pusch.clone()
+        own.carrier.slot_number = slot
+        grids.append(np.asarray(nr.PUSCHTransmitter(own, return_bits=False)(payload[None])[0]))
+        expected = by_the_standard(grids[-1], own, rate)
+        assert_close(sent[..., : expected.shape[-1]], expected, 1e-5)
+        assert not sent[..., expected.shape[-1] :].any()
+
+    receiver = dd.PUSCHReceiver(transmitter, input_domain="time")
+    given = Identities(tf.constant(slots, tf.int64)[:, None])
+    pilots = slot_pilots(receiver._format, receiver._frame, given, tf.complex64)
+    y, delay = receiver._reader.read(samples, given.slot_number, pilots)
+    assert_close(receiver._reader.on_allocation(y, abs(y), delay)[0], np.array(grids), 1e-5)
 
 
 def test_without_its_options_the_transmitter_is_sionnas():

@@ -17,6 +17,7 @@ from ddlayers.coding.ldpc import LLR_MAX
 from ddlayers.grid.frame import Frame
 from ddlayers.grid.layout import demodulate
 from ddlayers.kernels.qam import SquareQAM
+from ddlayers.nr.identities import Identities
 from ddlayers.pusch.format import PUSCHFormat
 from ddlayers.pusch.transport_block import TransportBlockDecoder
 from ddlayers.sim.channels import Fading
@@ -39,6 +40,10 @@ def test_a_random_config_decodes_at_high_snr(seed):
     assert passed.all()
 
 
+def signs(decoder):
+    return decoder.scrambling(Identities(), tf.zeros(1))
+
+
 def clean_llrs(transmitter, frame):
     """On the kernels' grid, for one slot; and its bits."""
     bits = BinarySource()([1, frame.stream_shape[0], transmitter._tb_size])
@@ -54,7 +59,7 @@ def test_a_random_config_is_taken_and_its_bits_are_found_on_the_grid(seed):
     transmitter = nr.PUSCHTransmitter(random_configs(seed))
     receiver = dd.PUSCHReceiver(transmitter)
     decoder, (llr, bits) = receiver._turbo.decoder, clean_llrs(transmitter, receiver._frame)
-    decoded, passed = decoder.transport_blocks(decoder.decode(llr, 8))
+    decoded, passed = decoder.transport_blocks(decoder.decode(llr, signs(decoder), 8))
     assert np.array_equal(decoded, bits) and np.all(passed)
 
 
@@ -66,13 +71,13 @@ def test_each_code_block_that_passes_its_crc_becomes_pilots():
     decoder = TransportBlockDecoder(PUSCHFormat.of(transmitter), frame, "single")
     llr, bits = clean_llrs(transmitter, frame)
     llr[2:, 10:] = 0
-    decoded = decoder.decode(llr, 3)
+    decoded = decoder.decode(llr, signs(decoder), 3)
     assert np.reshape(decoded.passed, [2, -1]).tolist() == [[1, 1, 1], [1, 1, 0]]
     blocks, passed = decoder.transport_blocks(decoded)
     assert np.array_equal(blocks[:, 0], bits[:, 0]) and passed.numpy().tolist() == [[True, False]]
-    priors = decoder.in_sent_order(decoder.priors(decoded))
+    priors = decoder.in_sent_order(decoder.priors(decoded, signs(decoder)))
     assert np.array_equal(priors[:, 0], LLR_MAX * (2 * encoder(bits)[:, 0] - 1))
-    later = decoder.decode(0 * llr, 1, decoded)
+    later = decoder.decode(0 * llr, signs(decoder), 1, decoded)
     assert np.array_equal(later.passed, decoded.passed)
 
 
@@ -82,9 +87,11 @@ def test_a_crc_that_passes_by_accident_does_not_end_the_iterations():
     decoder = TransportBlockDecoder(PUSCHFormat.of(transmitter), frame, "single")
     llr, bits = clean_llrs(transmitter, frame)
     decoder._check_code_block = lambda bits: tf.fill(bits.shape[:1], True)
-    first = decoder.decode(np.random.default_rng(0).normal(size=llr.shape).astype("f4"), 10)
+    noise = np.random.default_rng(0).normal(size=llr.shape).astype("f4")
+    first = decoder.decode(noise, signs(decoder), 10)
     assert not np.any(decoder.all_passed(first))
-    assert np.array_equal(decoder.transport_blocks(decoder.decode(llr, 10, first))[0], bits)
+    later = decoder.decode(llr, signs(decoder), 10, first)
+    assert np.array_equal(decoder.transport_blocks(later)[0], bits)
 
 
 def test_the_allocation_is_cut_from_the_whole_carrier():

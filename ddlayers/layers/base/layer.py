@@ -101,19 +101,23 @@ class Layer(keras.layers.Layer):
     @tf.autograph.experimental.do_not_convert
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         context = {name: kwargs.pop(name) for name in ("training",) if name in kwargs}
-        return super().__call__(*self._checked_inputs(args, kwargs), **context)
+        inputs, keywords = self._checked_inputs(args, kwargs)
+        return super().__call__(*inputs, **keywords, **context)
 
     def stateless_call(
         self, trainable_variables: Any, non_trainable_variables: Any, *args: Any, **kwargs: Any
     ) -> Any:
         context = {n: kwargs.pop(n) for n in ("training", "return_losses") if n in kwargs}
-        inputs = self._checked_inputs(args, kwargs)
+        inputs, keywords = self._checked_inputs(args, kwargs)
         return super().stateless_call(
-            trainable_variables, non_trainable_variables, *inputs, **context
+            trainable_variables, non_trainable_variables, *inputs, **keywords, **context
         )
 
     @tf.autograph.experimental.do_not_convert
-    def _checked_inputs(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
+    def _checked_inputs(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[list[Any], dict[str, Any]]:
+        """The converted inputs, and those that can only be given by keyword."""
         try:
             bound = inspect.signature(self.call).bind(*args, **kwargs)
         except TypeError as error:
@@ -126,11 +130,12 @@ class Layer(keras.layers.Layer):
                 raise TypeError(f"{name}=None, but {type(self).__name__} needs it. Pass a tensor.")
         bound.apply_defaults()
         inputs_ = [self._convert(value) for value in bound.args]
+        keywords = {name: self._convert(x) for name, x in bound.kwargs.items() if x is not None}
         # Checked out here, where Keras does not bury the message in its own.
-        self._check(*inputs_)
+        self._check(*inputs_, **keywords)
         while inputs_[-1] is None:
             inputs_.pop()
-        return inputs_
+        return inputs_, keywords
 
     def _convert(self, value: Any) -> Any:
         """Numbers, arrays and tensors in this layer's precision."""
@@ -156,7 +161,7 @@ class Layer(keras.layers.Layer):
             "numbers. Pass each input as its own tensor, array or number."
         )
 
-    def _check(self, *inputs: Any) -> None:
+    def _check(self, *inputs: Any, **keywords: Any) -> None:
         raise NotImplementedError
 
     def _compute(self, *inputs: Any) -> Any:
