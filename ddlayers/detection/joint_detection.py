@@ -82,8 +82,8 @@ def inner_iterations(num_iterations: int, num_bits: int, num_streams: int) -> in
 
 def _local_excess(misfit: tf.Tensor) -> tf.Tensor:
     """The divisor of the precision, from squared errors in units of their variance."""
-    cfo = range(-MISFIT_REACH, MISFIT_REACH + 1)
-    local = sum(shifted(misfit, by) for by in cfo) / len(cfo)
+    shifts = range(-MISFIT_REACH, MISFIT_REACH + 1)
+    local = sum(shifted(misfit, by) for by in shifts) / len(shifts)
     return tf.maximum(local - MISFIT_SLACK, 1)
 
 
