@@ -69,7 +69,7 @@ def test_eager_equals_graph_twice_in_a_row(name):
     assert_close(graph(name)(*inputs(name)), reference(name), 0)
 
 
-@pytest.mark.parametrize("name", slow_if(REPEATABLE, "PUSCHReceiver"))
+@pytest.mark.parametrize("name", slow_if(REPEATABLE, "PUSCHReceiver", "TrackingDetector"))
 def test_xla_with_an_unknown_batch_size_equals_graph(name):
     compiled = seeded(for_any_batch(layer(name), inputs(name), jit_compile=True))
     assert_close(compiled(*inputs(name)), reference(name), SINGLE)

@@ -37,6 +37,7 @@ def bit_errors(num_frames, snr_db=20.0, speed_kmh=360.0, seed=1):
     return ours, np.array(theirs)
 
 
+@pytest.mark.slow
 def test_default_ber_is_within_3_percent_of_the_oracles():
     ours, theirs = bit_errors(3)
     assert theirs.sum() > 1000

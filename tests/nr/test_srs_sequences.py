@@ -80,7 +80,7 @@ def test_period_and_offset_count_across_frames():
     assert sent == [3, 11, 19]
 
 
-@pytest.mark.parametrize(("n_start_grid", "first_block"), [(0, 5), (3, 2), (5, 0), (6, 5)])
+@pytest.mark.parametrize(("n_start_grid", "first_prb"), [(0, 5), (3, 2), (5, 0), (6, 5)])
 def test_shift_counts_from_the_standards_reference_point(n_start_grid, first_prb):
     carrier = CarrierConfig(n_size_grid=20, n_start_grid=n_start_grid)
     assert sounded(nr_srs(SRSConfig(c_srs=0, n_shift=5), carrier)[0, 10])[0] == 12 * first_prb

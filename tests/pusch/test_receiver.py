@@ -25,7 +25,7 @@ from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
 
 # Seeds 7 and 8 have two ports in one CDM group of type 2, on two PRBs. 9 has 1024-QAM.
-@pytest.mark.parametrize("seed", slow_if([7, 8, 9], 9))
+@pytest.mark.parametrize("seed", slow_if([7, 8, 9], 7, 9))
 def test_a_random_config_decodes_at_high_snr(seed):
     configs, domain = random_configs(seed), ("freq", "time")[seed % 2]
     transmitter = nr.PUSCHTransmitter(configs, output_domain=domain)

@@ -99,6 +99,7 @@ def test_spreading_is_part_of_the_settings(tmp_path, without_xla):
     assert chunks.make_link(on_srs, 3, "fd").spreading == "dft"
 
 
+@pytest.mark.slow
 def test_a_pusch_link_has_sionnas_receivers_beside_ours(tmp_path, without_xla):
     options = {"mcs": 10, "resource_blocks": 2, "dmrs_additional_position": 3, "num_rx_ant": 2}
     names = ["sionna_default", "sionna_best", "pusch", "ideal"]
