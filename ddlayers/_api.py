@@ -3,6 +3,7 @@
 from .checks import ModelWarning
 from .grid.conversions import blocks_to_ofdm_channel, blocks_to_time_channel
 from .layers.bem_predictor import BEMPredictor
+from .layers.dd_lmmse_channel_estimator import DDLMMSEChannelEstimator
 from .layers.dd_ls_channel_estimator import DDLSChannelEstimator
 from .layers.dd_transform import DDTransform
 from .layers.despreader import Despreader
@@ -29,6 +30,7 @@ from .sweeps.sweep import sweep
 
 __all__ = [
     "BEMPredictor",
+    "DDLMMSEChannelEstimator",
     "DDLSChannelEstimator",
     "DDTransform",
     "Despreader",

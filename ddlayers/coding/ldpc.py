@@ -67,11 +67,14 @@ class ResumableDecoder:
     def decode(
         self, llr: tf.Tensor, num_steps: int, messages: tf.Tensor | None = None
     ) -> Posterior:
-        """Take ``num_steps`` of belief propagation, from ``messages`` if there are any."""
+        """Take ``num_steps`` of belief propagation, from ``messages`` unless those are zero."""
         padded = tf.pad(tf.stop_gradient(llr), [(0, 0), (0, 1)])
         llr = tf.gather(padded, self._sources, axis=1) + self._known
+        first = tf.gather(tf.tanh(llr / 2), self._variables, axis=1)
         if messages is None:
-            messages = tf.gather(tf.tanh(llr / 2), self._variables, axis=1)
+            messages = first
+        else:
+            messages = tf.where(tf.reduce_all(messages == 0, 1, keepdims=True), first, messages)
         posterior, state = self._decoder(llr, num_iter=num_steps, msg_v2c=tf.transpose(messages))
         posterior = tf.stop_gradient(tf.ensure_shape(posterior, llr.shape))
         return Posterior(

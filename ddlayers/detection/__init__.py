@@ -1,1 +1,1 @@
-"""Detecting one OFDM symbol's data, jointly with its channel."""
+"""Detecting the data of one OFDM symbol or of a slot, jointly with the channel."""

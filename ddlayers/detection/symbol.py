@@ -22,8 +22,6 @@ class Symbol(NamedTuple):
     resolves_first_order: tf.Tensor
     #: ``[batch * stream]``: the share of the channel's dimensions that the pilots observe.
     pilot_coverage: tf.Tensor
-    #: ``[batch * stream, subcarrier * bit]``: a decoder's extrinsic LLRs of the data, if any.
-    prior: tf.Tensor | None = None
 
     @property
     def coverage(self) -> tf.Tensor:

@@ -29,6 +29,11 @@ from .response_basis import ResponseBasis
 
 #: The least share of the residual's degrees of freedom that the noise estimate assumes.
 LEAST_FREEDOM = 1 / 8
+#: The least noise variance. A covariance that fell further would be lost to rounding.
+LEAST_NOISE = 1e-7
+#: The longest channel step, in EM steps. EM is slow on unreliable decisions, but longer steps
+#: overshoot.
+LONGEST_STEP = 2.0
 
 
 class SoftSymbols(NamedTuple):

@@ -72,6 +72,14 @@ def _jacobi_rotation(covariance: tf.Tensor, power: tf.Tensor) -> tf.Tensor:
     return tf.eye(power.shape[-1], dtype=power.dtype) + share * angles + share**2 * square / 2
 
 
+def rotated_towards(kl_basis: tf.Tensor, covariance: tf.Tensor, power: tf.Tensor) -> tf.Tensor:
+    """One step towards the eigenvectors of ``covariance``, which is given in ``kl_basis``."""
+    rotated = _jacobi_rotation(covariance, power) @ kl_basis
+    # One Newton step keeps the basis orthogonal over any number of rotations.
+    eye = tf.eye(power.shape[-1], dtype=power.dtype)
+    return (1.5 * eye - 0.5 * _gram(rotated, rotated)) @ rotated
+
+
 class PowerDelayProfile(NamedTuple):
     """Running means over the symbols seen. Matrices are ``[batch, component, component]``."""
 
@@ -133,11 +141,8 @@ class PowerDelayProfile(NamedTuple):
         draws = (self.count * draws_per_symbol)[:, None, None]
         covariance = independent + draws / (draws + HALF_TRUST) * (measured - independent)
         power = tf.maximum(tf.reduce_sum(covariance * eye, -1), 0) + LEAST_POWER * noise
-        kl_basis = _jacobi_rotation(covariance, power) @ self.kl_basis
-        # One Newton step keeps the basis orthogonal over any number of symbols.
-        return self._replace(
-            kl_basis=(1.5 * eye - 0.5 * _gram(kl_basis, kl_basis)) @ kl_basis, power=power
-        )
+        kl_basis = rotated_towards(self.kl_basis, covariance, power)
+        return self._replace(kl_basis=kl_basis, power=power)
 
     def rotation_from(self, old: "PowerDelayProfile") -> tf.Tensor:
         """This basis, expressed in the ``old`` one."""

@@ -10,9 +10,6 @@ from .channel_fit import Fit, zeroth_order_only
 from .delay_profile import change_basis
 from .kalman import KalmanState, per_antenna, shrinkage
 
-#: A symbol with this share of the best symbol's information has full weight.
-TRUSTED_SHARE = 2 / 3
-
 
 class Measurement(NamedTuple):
     """Each stream's channel in one symbol."""
@@ -47,16 +44,6 @@ class Measurement(NamedTuple):
             resolves_first_order,
             coverage,
         )
-
-    def weighed(self) -> "Measurement":
-        """A slot's measurements, symbols on axis 1, with the least informative ones weighted down.
-
-        A symbol with an unusually large residual probably has a cycle slip on some subcarriers. At
-        full weight it would bias its neighbours, which would confirm the slip in the next
-        iteration.
-        """
-        share = ratio(self.information, tf.reduce_max(self.information, 1, keepdims=True))
-        return self._replace(information=self.information * tf.minimum(share / TRUSTED_SHARE, 1))
 
     def update(
         self, kalman_state: KalmanState, readout: tf.Tensor, kl_basis: tf.Tensor

@@ -62,6 +62,10 @@ class ResponseBasis:
         self.paths = np.concatenate([exact, truncated])
         decay = np.exp(-FIRST_DECAY * np.arange(len(exact)) / len(exact))
         kl_basis = np.linalg.eigh(exact.T * decay @ exact)[1]
+        half_samples = np.arange(len(exact))
+        #: ``[path]``: the delay after the first tap; and a decaying power delay profile.
+        self.path_delays = np.r_[half_samples, half_samples[1::2]] / 2
+        self.initial_profile = np.r_[decay, decay[1::2]] / (decay.sum() + decay[1::2].sum())
         #: Orthogonal, with columns that are localised in delay.
         self.initial_kl_basis = kl_basis * np.sign(decay @ exact @ kl_basis + 1e-300)
 

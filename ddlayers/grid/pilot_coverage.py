@@ -1,6 +1,7 @@
 """Whether a grid's pilots resolve its streams' channels over a range of lags."""
 
 import hashlib
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,11 @@ LONGEST_GROUP = 14
 WELL_SEEN = 0.3
 #: The least share of its energy that any mix of the streams' channels must keep at the receiver.
 LEAST_SEPARATION = 0.05
+#: Sionna's ``l_min`` for every channel: room for the tails of sinc taps.
+USUAL_FIRST_LAG = -6
+#: The taps that the pilots could resolve, over those that are fitted. Near 1, no residual is left
+#: for estimating the noise.
+OVERSAMPLING = 1.5
 
 
 def tap_grams(pilots: np.ndarray, num_taps: int) -> np.ndarray:
@@ -80,10 +86,13 @@ class PilotCoverage:
                 yield group
                 rows = []
 
-    def resolves_streams(self) -> bool:
-        """Whether each stream is in one of the groups."""
+    def unresolved(self) -> str | None:
+        """Why some stream is in none of the groups, if one is."""
         rows = [row for group in self.groups() for row in group]
-        return bool(self.pilots[rows].any((0, 2)).all())
+        missing = ~self.pilots[rows].any((0, 2))
+        if not missing.any():
+            return None
+        return self.fault([np.flatnonzero(self.pilots[:, missing].any((1, 2)))[0]])
 
     def _gap_in(self, used: np.ndarray) -> str | None:
         frame = self._frame
@@ -134,3 +143,36 @@ class PilotCoverage:
             "that share their subcarriers. Use fewer lags, cyclic shifts further apart, or "
             "different combs."
         )
+
+
+def fitted_lags(
+    frame: Frame, l_min: int, l_max: int | None, usual_last: int | None = None
+) -> tuple[int, int]:
+    """The lags to fit: by default to the prefix's end, or as many of those as the pilots resolve.
+
+    The early lags hold only the tails of sinc taps, so they go first.
+    """
+    first, last = l_min, (usual_last or int(frame.prefixes.min()) + 1) if l_max is None else l_max
+
+    def has_room() -> bool:
+        num_taps = math.ceil(OVERSAMPLING * (last - first + 1))
+        return PilotCoverage(frame, 0, num_taps - 1).unresolved() is None
+
+    while last > first and not has_room():
+        excess = max((last - first) // 16, 1)
+        if first < -1:
+            first = min(first + excess, -1)
+        elif l_max is None and last > 1:
+            last -= excess
+        elif first < 0:
+            first = 0
+        else:
+            break
+    if fault := PilotCoverage(frame, first, last).unresolved():
+        if l_max is None and frame.num_streams > 1:
+            fault = (
+                f"The pilots cannot tell the {frame.num_streams} layers apart at any delay. Give "
+                "each its own pilots: on a PUSCH, ports of its own in dmrs.dmrs_port_set."
+            )
+        raise ValueError(fault)
+    return first, last

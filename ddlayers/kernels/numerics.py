@@ -79,6 +79,11 @@ def double(x: tf.Tensor) -> tf.Tensor:
     return tf.cast(x, tf.float64)
 
 
+def as_complex(x: tf.Tensor) -> tf.Tensor:
+    """A real tensor as a complex one. The gradient of ``tf.cast`` would log a warning."""
+    return tf.complex(x, tf.zeros_like(x))
+
+
 def short_sum(x: tf.Tensor, axis: int) -> tf.Tensor:
     """``reduce_sum``, written out over a short axis so that XLA fuses it with its neighbours."""
     return sum(tf.unstack(x, axis=axis)) if x.shape[axis] <= SHORT else tf.reduce_sum(x, axis)

@@ -10,12 +10,12 @@ from sionna.phy.ofdm import ResourceGrid
 from .. import checks
 from ..checks import arguments, inputs
 from ..grid.frame import Frame
+from ..grid.pilot_coverage import USUAL_FIRST_LAG, fitted_lags
 from ..nr.identities import Identities, nan_unless
 from ..nr.pusch_transmitter import PUSCHTransmitter as OurTransmitter
 from ..nr.waveform import Waveform, require_samples
 from ..pusch.carrier_grid import CarrierGrid
-from ..pusch.details import slot_estimates
-from ..pusch.format import USUAL_FIRST_LAG, PUSCHFormat, fitted_lags, slot_pilots
+from ..pusch.format import PUSCHFormat, slot_pilots
 from ..pusch.slot_reader import SlotReader
 from ..pusch.turbo import TurboReceiver, TurboSettings
 from .base.layer import Layer, register
@@ -49,11 +49,11 @@ def _first_lag(l_min: Any, input_domain: str, waveform: Waveform | None) -> int:
 class PUSCHReceiver(Layer):
     """Takes the place of ``sionna.phy.nr.PUSCHReceiver``, and copes with high Doppler.
 
-    It is a turbo receiver. A forward pass estimates each layer's channel from the DMRS and detects
-    the data, as :class:`TrackingDetector` does. Each turbo iteration then estimates every symbol's
-    channel and data again from the whole slot, and continues LDPC decoding. The decoder's extrinsic
-    LLRs are the next iteration's priors, and a code block that has decoded serves as pilots. A slot
-    is finished once all of its code blocks pass their CRC and parity checks.
+    It is a turbo receiver. Each iteration detects all symbols, and estimates each layer's channel,
+    its delay-Doppler spectrum and the noise from the DMRS and the soft decisions together. It then
+    continues LDPC decoding. The decoder's extrinsic LLRs are the next iteration's priors, and a
+    code block that has decoded serves as pilots. A slot is finished once all of its code blocks
+    pass their CRC and parity checks.
 
     Parameters
     ----------
@@ -77,10 +77,10 @@ class PUSCHReceiver(Layer):
         In Hz, if that slot has the symbol phases of TS 38.211 section 5.4. ``None`` takes this
         and the rate from ddlayers' :class:`PUSCHTransmitter`, if that has them.
     max_doppler
-        In Hz, of the fastest user, around their carrier frequency offset (CFO). ``None`` estimates
-        it for each layer and slot.
+        In Hz, of the fastest user, around their carrier frequency offset (CFO). It bounds the
+        estimate from the DMRS, which the data then refine. ``None`` sets no bound.
     num_iterations
-        The most turbo iterations for a slot. From 6 on, each symbol's detection iterates more too.
+        The most turbo iterations for a slot, after a first one without the decoder's priors.
     return_details
         Also return a dictionary of intermediate results. Every slot then takes all iterations.
     precision
@@ -93,7 +93,7 @@ class PUSCHReceiver(Layer):
         For ``"time"``, ``[batch, num_rx, num_rx_ant, samples]``, with up to a quarter of a slot
         to spare. All receivers' antennas are combined.
     no : scalar, the leading axes of [batch, num_rx, num_rx_ant], or ``None``
-        Noise variance. ``None`` estimates it.
+        Noise variance. The receiver also measures it, and takes the larger one.
     slot_number : scalar or [batch], int
         The slot within its frame. Here and below, ``None`` takes the configs' values, and a new
         value compiles nothing.
@@ -249,10 +249,11 @@ class PUSCHReceiver(Layer):
         slot = self._turbo.receive(y, no, pilots, given)
         outputs = [slot.bits, slot.crc_holds] if self.return_tb_crc_status else [slot.bits]
         if slot.details is not None:
-            found = {"llr": slot.llr, **slot_estimates(slot.details)}
+            h, err_var = slot.details.channel()
             if self._reader is not None:
-                responses = self._reader.on_allocation(found["h"], found["err_var"], delay)
-                found["h"], found["err_var"] = responses
+                h, err_var = self._reader.on_allocation(h, err_var, delay)
+            found = {"llr": slot.llr, "h": h, "err_var": err_var, "no": slot.details.noise()}
+            found |= {"user_snr_db": slot.details.snr_db(), **slot.details.doppler_and_cfo()}
             # Keras would sort the keys of a plain dictionary.
             outputs.append(OrderedDict((name, found[name]) for name in self._details))
         return tuple(outputs) if len(outputs) > 1 else outputs[0]

@@ -1,7 +1,6 @@
 """What a receiver knows about a PUSCH: its grid, its transport blocks, and the lags to fit."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,12 @@ from sionna.phy.ofdm import ResourceGrid
 from .. import checks, private_names
 from ..grid.configs import grid_from_config, grid_to_config
 from ..grid.frame import Frame
-from ..grid.pilot_coverage import PilotCoverage
 from ..kernels.numerics import swap_axes
 from ..nr import config_fields
 from ..nr.identities import LARGEST_SCRAMBLING, Identities
 from ..nr.pusch_dmrs import DMRSSequence
 from ..nr.pusch_transmitter import PUSCHTransmitter, dmrs_sequence
 from ..nr.waveform import placement
-
-#: Sionna's ``l_min`` for every channel: room for the tails of sinc taps.
-USUAL_FIRST_LAG = -6
-#: The taps that the DMRS could resolve, over those that are fitted. Near 1, no residual is left for
-#: estimating the noise.
-OVERSAMPLING = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,31 +140,3 @@ def _placement(config: Any, rg: ResourceGrid) -> dict[str, Any]:
             "when the transmitter was made. Make a new transmitter."
         )
     return placed
-
-
-def _resolves(frame: Frame, num_taps: int) -> bool:
-    return PilotCoverage(frame, 0, num_taps - 1).resolves_streams()
-
-
-def fitted_lags(frame: Frame, l_min: int, l_max: int | None) -> tuple[int, int]:
-    """The lags to fit: up to the prefix's end, or as many of those as the DMRS resolve.
-
-    The early lags hold only the tails of sinc taps, so they go first.
-    """
-    first, last = l_min, int(frame.prefixes.min()) + 1 if l_max is None else l_max
-    while last > first and not _resolves(frame, math.ceil(OVERSAMPLING * (last - first + 1))):
-        excess = max((last - first) // 16, 1)
-        if first < -1:
-            first = min(first + excess, -1)
-        elif l_max is None and last > 1:
-            last -= excess
-        elif first < 0:
-            first = 0
-        else:
-            break
-    if l_max is None and not _resolves(frame, last - first + 1):
-        raise ValueError(
-            f"The DMRS cannot tell the {frame.num_streams} layers apart at any delay. Give each "
-            "user ports of their own, in dmrs.dmrs_port_set."
-        )
-    return first, last

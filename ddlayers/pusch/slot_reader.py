@@ -10,12 +10,12 @@ from sionna.phy.ofdm import ResourceGrid
 from ..checks import inputs
 from ..grid.frame import Frame
 from ..grid.layout import demodulator_ramp, merge_antennas, to_centred
+from ..grid.pilot_coverage import fitted_lags
 from ..kernels.cfo import phasor
 from ..kernels.fft import fft
 from ..nr.carrier import NR_FFT_SIZE_STEP
 from ..nr.waveform import Waveform
 from .fft_window import WindowSearch
-from .format import fitted_lags
 
 #: The tracker's FFT over the allocation, if the radio's is wider. With less, the ICI would wrap.
 WORKING_WIDTH = 1.5

@@ -10,7 +10,7 @@ from sionna.phy.nr import TBEncoder
 from ..coding.ldpc import LLR_MAX, ResumableDecoder
 from ..grid.frame import Frame
 from ..kernels.numerics import where_example
-from ..kernels.streams import over_batch
+from ..kernels.streams import for_each_example, over_batch
 from ..nr.identities import Identities
 from .format import PUSCHFormat
 
@@ -82,6 +82,15 @@ class TransportBlockDecoder:
     def _signs(self, given: Identities) -> tf.Tensor:
         bits = tf.reshape(given.scrambling(*self._seeds), [-1, self._places.size])
         return tf.cast(1 - 2 * tf.gather(bits, self._from_sent_order, axis=1), tf.int8)
+
+    def nothing_decoded(self, like: tf.Tensor) -> Decoded:
+        """The state before the first step, for the batch of ``like``."""
+        count, code = self._num_users * self._num_code_blocks, self._code
+        bits, extrinsic, messages = (
+            for_each_example(tf.zeros([count, size], like.dtype), like)
+            for size in (code.k, code.n, self._decoder.num_edges)
+        )
+        return Decoded(bits, bits[:, 0] > 0, extrinsic, messages)
 
     def decode(
         self, llr: tf.Tensor, signs: tf.Tensor, num_steps: int, last: Decoded | None = None

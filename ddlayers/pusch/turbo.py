@@ -1,9 +1,10 @@
 """The turbo receiver: from one slot's resource grid to its transport blocks.
 
-1. The forward pass estimates the channel from the DMRS, and detects symbol after symbol.
-2. The LDPC decoder takes a few steps.
-3. Until the slot has decoded, a turbo iteration follows: the smoother estimates the channel and
-   detects again, with the decoder's extrinsic LLRs as priors, and the decoder continues.
+The channel is first estimated from the DMRS. Until the slot has decoded, each iteration then
+
+1. takes the decoder's extrinsic LLRs as priors,
+2. alternates a few times between detecting all symbols and estimating the channel from them, and
+3. continues LDPC decoding with the new LLRs.
 """
 
 from typing import NamedTuple
@@ -11,22 +12,34 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..detection.data_detection import DataDetector
+from ..detection.slot_detection import SlotDetector
+from ..estimation.slot_basis import SlotBasis
+from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
+from ..estimation.slot_outputs import SlotOutputs
 from ..grid.frame import Frame
+from ..kernels.legendre_order import legendre_count, polynomial_tolerance
 from ..kernels.loops import repeat
 from ..kernels.qam import SquareQAM
+from ..kernels.spreading import Spreading
+from ..kernels.streams import for_each_example
 from ..nr.identities import Identities
-from ..tracking.details import Details
 from ..tracking.frame_tracking import FrameTracking, TrackingSettings
-from ..tracking.results import Detected
-from ..tracking.smoother import ForwardPass, Smoother
 from .format import PUSCHFormat
 from .transport_block import Decoded, TransportBlockDecoder
 from .unfinished import repeat_unfinished
 
-#: Each symbol's detection iterates half as often as the turbo loop, but at least this often.
-LEAST_INNER_ITERATIONS = 2
-#: Steps of belief propagation after the forward pass, and in each turbo iteration.
-DECODER_STEPS = 10
+#: Steps of the estimator on the DMRS alone.
+PILOT_STEPS = 6
+#: In each iteration: rounds of detection and channel estimation, and steps of belief propagation.
+NUM_ROUNDS, DECODER_STEPS = 3, 10
+#: The Legendre order is chosen for this Doppler with CFO, in subcarrier spacings.
+USUAL_DOPPLER = 0.35
+#: The most symbols over which the estimate grows outward from a DMRS. Over more it loses the
+#: phase, so such a slot starts from the tracker, which takes one symbol after another.
+LONGEST_REACH = 4
+#: That tracker's iterations on each symbol.
+TRACKER_ITERATIONS = 2
 #: On a CPU, the slots that still fail iterate in groups of this fraction of the batch.
 NUM_GROUPS = 4
 
@@ -37,7 +50,7 @@ class TurboSettings(NamedTuple):
     lags: tuple[int, int]
     window_lag: int
     max_doppler: float | None
-    #: The most turbo iterations for a slot.
+    #: The most turbo iterations for a slot, after the first, which has no priors.
     num_iterations: int
     #: Also estimate the details. Every slot then takes all iterations.
     keeps_details: bool
@@ -53,18 +66,21 @@ class ReceivedSlot(NamedTuple):
     #: ``[batch, user, coded bit]``: the decoder's last input.
     llr: tf.Tensor
     #: ``None`` unless the settings ask for them.
-    details: Details | None
+    details: SlotOutputs | None
 
 
 class _Fixed(NamedTuple):
-    """What the turbo iterations read, and leave unchanged."""
+    """What the iterations read, and leave unchanged."""
 
-    forward_pass: ForwardPass
+    slot: Slot
     scrambling: tf.Tensor
 
 
 class _TurboState(NamedTuple):
-    detected: Detected
+    estimate: SlotEstimate
+    #: On the grid: the detector's output, and its next input.
+    llr: tf.Tensor
+    prior: tf.Tensor
     decoded: Decoded
 
 
@@ -72,66 +88,76 @@ class TurboReceiver:
     """Receives slots of one format on the grid ``frame``."""
 
     def __init__(self, pusch: PUSCHFormat, frame: Frame, settings: TurboSettings) -> None:
-        self._settings, self._qam = settings, SquareQAM(pusch.num_bits_per_symbol)
-        self._num_inner_iterations = max(settings.num_iterations // 2, LEAST_INNER_ITERATIONS)
-        tracking = TrackingSettings(
-            lags=settings.lags,
-            window_lag=settings.window_lag,
-            max_doppler=settings.max_doppler,
-            qam=self._qam,
-            num_iterations=self._num_inner_iterations,
-            keeps_details=settings.keeps_details,
-            spreading=pusch.spreading,
-            code_rate=pusch.target_coderate,
-        )
-        self._tracking = FrameTracking(frame, tracking)
+        self._settings, self._frame = settings, frame
+        self._qam = qam = SquareQAM(pusch.num_bits_per_symbol)
+        tolerance = polynomial_tolerance(pusch.target_coderate * qam.num_bits)
+        num_legendre = legendre_count(2 * np.pi * USUAL_DOPPLER, tolerance)
+        basis = SlotBasis(frame, settings.lags, settings.window_lag, num_legendre)
+        self._estimator = SlotEstimator(basis, settings.max_doppler)
+        kind = pusch.spreading
+        spreading = None if kind is None else Spreading(kind, frame.bins, frame.fft_size)
+        detector = DataDetector(qam, frame.num_streams, spreading)
+        self._detector = SlotDetector(self._estimator, detector)
         self.decoder = TransportBlockDecoder(pusch, frame, settings.precision)
+
+        self._tracking = None
+        if abs(frame.data_symbols[:, None] - frame.pilot_symbols).min(1).max() > LONGEST_REACH:
+            tracking = TrackingSettings(
+                lags=settings.lags,
+                window_lag=settings.window_lag,
+                max_doppler=settings.max_doppler,
+                qam=qam,
+                num_iterations=TRACKER_ITERATIONS,
+                keeps_details=False,
+                spreading=kind,
+                code_rate=pusch.target_coderate,
+            )
+            self._tracking = FrameTracking(frame, tracking)
 
     def receive(
         self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None, given: Identities
     ) -> ReceivedSlot:
         """``y`` is ``[batch, num_rx, num_rx_ant, symbol, subcarrier]``; see ``slot_pilots``."""
-        (results, state), smoother = self._tracking.forward_pass(y, no, pilots)
-        detected, scrambling = smoother.initial(results), self.decoder.scrambling(given, y)
-        decoded = self.decoder.decode(self._llr(detected), scrambling, DECODER_STEPS)
-        detected, decoded = self._iterate(smoother, scrambling, _TurboState(detected, decoded))
-        bits, crc_holds = self.decoder.transport_blocks(decoded)
+        slot = self._estimator.read(y, no, pilots)
+        estimate = self._estimator.from_pilots(slot, PILOT_STEPS)
+        prior = self._first_prior(y, no, pilots)
+        first = _TurboState(estimate, prior, prior, self.decoder.nothing_decoded(slot.level))
+        last = self._iterate(_Fixed(slot, self.decoder.scrambling(given, y)), first)
+        bits, crc_holds = self.decoder.transport_blocks(last.decoded)
 
-        llr = self.decoder.in_sent_order(self._llr(detected))
+        llr = self.decoder.in_sent_order(last.llr)
         # The decoder would make plausible bits of NaN.
         is_finite = tf.reduce_all(tf.math.is_finite(llr), -1)
         bits = tf.where(is_finite[..., None], bits, tf.constant(np.nan, bits.dtype))
         details = None
         if self._settings.keeps_details:
-            details = Details(self._tracking, smoother.completed(results, detected), state.level, y)
+            details = SlotOutputs(self._estimator, slot, last.estimate, y)
         return ReceivedSlot(bits, crc_holds & is_finite, llr, details)
 
-    def _iterate(
-        self, smoother: Smoother, scrambling: tf.Tensor, first: _TurboState
-    ) -> _TurboState:
-        decoder, count = self.decoder, self._settings.num_iterations
-        smoother = smoother._replace(num_inner_iterations=self._num_inner_iterations)
+    def _first_prior(
+        self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None
+    ) -> tf.Tensor:
+        if self._tracking is not None:
+            return self._qam.llr(*self._tracking.start(y, no, pilots).results.detected.data)
+        frame = self._frame
+        shape = [frame.num_streams, frame.num_symbols, frame.fft_size * self._qam.num_bits]
+        return for_each_example(tf.zeros(shape, y.dtype.real_dtype), y)
 
-        def turbo_iteration(fixed: _Fixed, last: _TurboState) -> _TurboState:
-            priors = decoder.priors(last.decoded, fixed.scrambling)
-            detected = smoother._replace(forward_pass=fixed.forward_pass).turbo_iteration(
-                last.detected, priors
-            )
-            decoded = decoder.decode(
-                self._llr(detected), fixed.scrambling, DECODER_STEPS, last.decoded
-            )
-            return _TurboState(detected, decoded)
+    def _iteration(self, fixed: _Fixed, last: _TurboState) -> _TurboState:
+        estimate, data = self._detector.iterate(fixed.slot, last.estimate, last.prior, NUM_ROUNDS)
+        llr = self._qam.llr(*data)
+        decoded = self.decoder.decode(llr, fixed.scrambling, DECODER_STEPS, last.decoded)
+        return _TurboState(estimate, llr, self.decoder.priors(decoded, fixed.scrambling), decoded)
 
-        def has_decoded(last: _TurboState) -> tf.Tensor:
-            return decoder.all_passed(last.decoded)
-
-        fixed = _Fixed(smoother.forward_pass, scrambling)
+    def _iterate(self, fixed: _Fixed, first: _TurboState) -> _TurboState:
+        count = 1 + self._settings.num_iterations
         if self._settings.keeps_details:
             # The estimates keep improving after the bits are known.
-            return repeat(lambda _, last: turbo_iteration(fixed, last), first, count)
+            return repeat(lambda _, last: self._iteration(fixed, last), first, count)
+
+        def has_decoded(last: _TurboState) -> tf.Tensor:
+            return self.decoder.all_passed(last.decoded)
+
         # A GPU takes as long for a group as for the whole batch.
         num_groups = 1 if tf.config.get_visible_devices("GPU") else NUM_GROUPS
-        return repeat_unfinished(turbo_iteration, fixed, first, count, has_decoded, num_groups)
-
-    def _llr(self, detected: Detected) -> tf.Tensor:
-        return self._qam.llr(*detected.data)
+        return repeat_unfinished(self._iteration, fixed, first, count, has_decoded, num_groups)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..grid.layout import block_tap_outputs, to_centred
+from ..grid.layout import block_tap_outputs
 from ..kernels.bases import block_centres, legendre_basis
-from ..kernels.cfo import phasor, with_cfo
+from ..kernels.cfo import phasor
 from ..kernels.numerics import combine
 from ..kernels.streams import by_stream, for_each_stream, into_batch
 from .frame_tracking import FrameTracking
@@ -43,17 +43,6 @@ class Details(NamedTuple):
             "user_frequency_offset": in_hertz(statistics.cfo),
             "user_frequency_offset_std": in_hertz(statistics.cfo_error),
         }
-
-    def mean_responses(self, includes_cfo: bool = True) -> tuple[tf.Tensor, tf.Tensor]:
-        """Sionna's ``h_freq``, the mean response over each symbol, and its error variance."""
-        tracking, channel = self.tracking, self.results.detected.channel
-        cfo = into_batch(self.results.statistics.intra_symbol_cfo)
-        cfo = cfo if includes_cfo else tf.zeros_like(cfo)
-        coefficients = with_cfo(into_batch(channel.coefficients), cfo)
-        responses = to_centred(tracking.basis.responses(coefficients[:, :1]), tracking.ramp)
-        # The subcarriers take the place of one block's taps, which divide the error among them.
-        h, err_var = self._at_level(responses, tracking.frame.fft_size * channel.error)
-        return h[..., 0, :], err_var[..., 0, :]
 
     def block_taps(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Block taps, and their error variance: on a lost symbol, at least the channel's power."""

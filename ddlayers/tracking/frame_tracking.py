@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..detection.joint_detection import Decoder, JointDetector, inner_iterations
+from ..detection.data_detection import DataDetector, Decoder
+from ..detection.joint_detection import JointDetector, inner_iterations
 from ..estimation.channel_fit import ChannelFitter
 from ..estimation.doppler_band import DopplerBand
 from ..estimation.measurement import Measurement
@@ -20,7 +21,6 @@ from ..kernels.loops import scan_symbols
 from ..kernels.numerics import double, scale
 from ..kernels.qam import SquareQAM
 from ..kernels.spreading import Spreading
-from ..kernels.streams import over_batch
 from .results import OMITTED, ChannelEstimate, Detected, LockStatus, Statistics, SymbolResults
 from .schedule import Schedule, Steps
 from .smoother import ForwardPass, Smoother
@@ -97,20 +97,19 @@ class FrameTracking:
         kind = settings.spreading
         self._spreading = None if kind is None else Spreading(kind, frame.bins, frame.fft_size)
 
-    def start(self, y: tf.Tensor, no: tf.Tensor | None) -> Tracked:
-        """Track the grid's first symbols, as many as ``y`` has."""
-        return self._from_start(self._tracker(y), self._normalize(y, no), for_smoother=False)
-
-    def forward_pass(
-        self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None = None
-    ) -> tuple[Tracked, Smoother]:
-        """Track all of the grid's symbols, and prepare a smoother that iterates on them.
+    def start(self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None = None) -> Tracked:
+        """Track the grid's first symbols, as many as ``y`` has.
 
         ``pilots [batch or 1, pilot symbol, stream, subcarrier]`` replace the values of the grid's.
         """
+        signal = self._normalize(y, no)
+        if pilots is not None:
+            signal = signal._replace(pilots=PilotValues.of(pilots, self.basis))
+        return self._from_start(self._tracker(y), signal, for_smoother=False)
+
+    def forward_pass(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Tracked, Smoother]:
+        """Track all of the grid's symbols, and prepare a smoother that iterates on them."""
         tracker, signal = self._tracker(y), self._normalize(y, no)
-        sent = signal.pilots if pilots is None else PilotValues.of(pilots, self.basis)
-        signal = signal._replace(pilots=PilotValues(*(over_batch(x, y) for x in sent)))
         results, state = tracked = self._from_start(tracker, signal, for_smoother=True)
         fixed = ForwardPass.of(
             tracker, signal.spectra, signal.pilots, state.track.profile, results, signal.noise
@@ -133,14 +132,13 @@ class FrameTracking:
         streams = (frame.num_streams, frame.stream_shape[1])
         detector = JointDetector(
             fitter=ChannelFitter(self.basis, self._num_legendre, y.dtype.real_dtype, *streams),
-            qam=settings.qam,
+            data=DataDetector(settings.qam, frame.num_streams, self._spreading),
             num_iterations=inner_iterations(
                 settings.num_iterations, settings.qam.num_bits, frame.num_streams
             ),
             num_solver_legendre=self._num_solver_legendre,
             decoder=settings.decoder,
             is_multiplexed=bool(len(frame.multiplexed_symbols)),
-            spreading=self._spreading,
         )
         return Tracker(detector, self._doppler, settings.expects_cfo)
 

@@ -109,7 +109,7 @@ def unexplained_change(
     detection: Detection, prior: KalmanState, data: tf.Tensor, band: float
 ) -> tf.Tensor:
     """For each stream, the excess of its innovation and of its decisions' energy."""
-    fit, sent = detection.fit, detection.sent
+    fit, sent = detection.fit, detection.decisions.sent
     innovation = tf.reduce_sum((fit.coefficients(prior) - prior.mean) ** 2, [1, 2, 4])
     jump = tf.cast(innovation - DECISION_SLACK * trace(prior.covariance), data.dtype)
     # A wrong channel makes the decisions too small where it is strong, or too large.

@@ -93,40 +93,22 @@ class Smoother(NamedTuple):
     elapsed: np.ndarray
     #: Makes a ``Symbol`` from its index, its spectrum and the pilots.
     symbol: Callable[[tf.Tensor, tf.Tensor, PilotValues], Symbol]
-    #: Of each symbol's detection. ``None`` takes as many as the forward pass.
-    num_inner_iterations: int | None = None
-
-    def initial(self, results: SymbolResults) -> Detected:
-        """The forward pass's detections, with their measurements referred to the smoother's CFO."""
-        measurement = results.detected.measurement
-        change = results.statistics.intra_symbol_cfo - self.forward_pass.band.intra_symbol_cfo
-        coefficients = with_cfo(into_batch(measurement.coefficients), into_batch(change))
-        measurement = measurement._replace(coefficients=by_stream(coefficients, len(self.elapsed)))
-        return results.detected._replace(measurement=measurement)
-
-    def completed(self, results: SymbolResults, detected: Detected) -> SymbolResults:
-        """The forward pass's ``results``, with the smoother's detections in place of its own."""
-        cfo = self.forward_pass.band.intra_symbol_cfo
-        statistics = results.statistics._replace(intra_symbol_cfo=cfo)
-        return results._replace(detected=detected, statistics=statistics)
 
     def smooth(self, results: SymbolResults) -> SymbolResults:
-        """The forward pass's ``results`` after ``NUM_ITERATIONS`` iterations without a decoder."""
-        detected = repeat(lambda _, last: self.iterate(last), self.initial(results), NUM_ITERATIONS)
-        return self.completed(results, detected)
-
-    def iterate(self, last: Detected, priors: tf.Tensor | None = None) -> Detected:
-        """One iteration. ``priors`` holds each symbol's ``Symbol.prior``."""
-        return self._detect_forward(self._filter_backward(last.measurement), last, priors)
-
-    def turbo_iteration(self, last: Detected, priors: tf.Tensor) -> Detected:
-        """An iteration for a slot that has failed to decode, and so may hold a cycle slip."""
-        # Inflating the covariance at the pilots would keep them from correcting earlier symbols.
-        no_excess = tf.zeros_like(self.forward_pass.excess_innovation)
-        smoother = self._replace(
-            forward_pass=self.forward_pass._replace(excess_innovation=no_excess)
+        """The forward pass's ``results`` after ``NUM_ITERATIONS`` iterations."""
+        measurement, cfo = results.detected.measurement, self.forward_pass.band.intra_symbol_cfo
+        # The measurements must refer to the smoother's CFO.
+        change = results.statistics.intra_symbol_cfo - cfo
+        coefficients = with_cfo(into_batch(measurement.coefficients), into_batch(change))
+        measurement = measurement._replace(coefficients=by_stream(coefficients, len(self.elapsed)))
+        first = results.detected._replace(measurement=measurement)
+        return results._replace(
+            detected=repeat(lambda _, last: self._iterate(last), first, NUM_ITERATIONS),
+            statistics=results.statistics._replace(intra_symbol_cfo=cfo),
         )
-        return smoother.iterate(last._replace(measurement=last.measurement.weighed()), priors)
+
+    def _iterate(self, last: Detected) -> Detected:
+        return self._detect_forward(self._filter_backward(last.measurement), last)
 
     def _readout(self, index: tf.Tensor, direction: float) -> tf.Tensor:
         return _at(self.forward_pass.band, index).readout(self.tracker.model, direction)
@@ -150,22 +132,15 @@ class Smoother(NamedTuple):
         start = self.tracker.stationary(fixed.power)
         return scan_symbols(step, start, count, start)[1]
 
-    def _detect_forward(
-        self, backward: KalmanState, like: Detected, priors: tf.Tensor | None
-    ) -> Detected:
+    def _detect_forward(self, backward: KalmanState, like: Detected) -> Detected:
         """Filter and detect in one pass, so that each prior has the newest earlier measurements."""
         fixed, count, tracker = self.forward_pass, len(self.elapsed), self.tracker
-        num_iterations = self.num_inner_iterations or tracker.detector.num_iterations
-        settings, kl_basis = (
-            tracker.detector._replace(num_iterations=num_iterations),
-            fixed.kl_basis,
-        )
+        kl_basis = fixed.kl_basis
 
         def step(index: tf.Tensor, state: KalmanState) -> tuple[KalmanState, Detected]:
             symbol = self.symbol(index, tf.gather(fixed.spectra, index, axis=2), fixed.pilots)
-            detector, symbol = settings.with_cfos(_at(fixed.band.intra_symbol_cfo, index), symbol)
-            if priors is not None:
-                symbol = symbol._replace(prior=_at(priors, index))
+            cfo = _at(fixed.band.intra_symbol_cfo, index)
+            detector, symbol = tracker.detector.with_cfos(cfo, symbol)
             fitter, readout = detector.fitter, self._readout(index, 1)
             noise, excess, rejected = _at(
                 [fixed.noise, fixed.excess_innovation, fixed.rejected], index

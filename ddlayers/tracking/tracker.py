@@ -15,7 +15,7 @@ import tensorflow as tf
 from ..detection.joint_detection import Detection, JointDetector
 from ..detection.symbol import Symbol
 from ..estimation.acquisition import Acquired, Acquisition
-from ..estimation.channel_fit import ChannelFitter, Fit, zeroth_order_only
+from ..estimation.channel_fit import LEAST_NOISE, ChannelFitter, Fit, zeroth_order_only
 from ..estimation.delay_profile import PowerDelayProfile, change_basis, weights_from_noise
 from ..estimation.doppler_band import DopplerBand, DopplerSupport
 from ..estimation.doppler_model import DopplerModel
@@ -32,8 +32,6 @@ from .results import ChannelEstimate, Detected, LockStatus, Statistics, SymbolRe
 
 #: States of each component's Kalman filter. More predict further, and the cost is cubic.
 MODEL_ORDER = 6
-#: The least noise variance. A covariance that fell further would be lost to rounding.
-LEAST_NOISE = 1e-7
 #: The noise estimate's step size on pilots and on data. A larger one would absorb cycle slips.
 PILOT_NOISE_RATE, DATA_NOISE_RATE = 0.25, 0.05
 #: Pilots whose excess innovation is this share of the channel's power indicate a cycle slip.
@@ -129,7 +127,7 @@ class Tracker:
         kl_basis, prior = track.profile.kl_basis, prediction.prior
         detection = detector.detect(symbol, prediction.fit, prior, kl_basis, noise)
 
-        residual_noise = self.fitter.residual_noise(detection.fit, detection.sent)
+        residual_noise = self.fitter.residual_noise(detection.fit, detection.decisions.sent)
         motion = self._measure_motion(track, symbol, transition, prediction, detection)
         lock = self._test_lock(track, symbol, prediction, detection, motion, residual_noise, noise)
 
@@ -175,7 +173,7 @@ class Tracker:
         """The estimates of the data and of the channel that follow from a detection."""
         fit, information = self.accepted(detection, rejected)
         coefficients = tf.cast(fit.coefficients(prior), kl_basis.dtype)
-        residual_noise = self.fitter.residual_noise(detection.fit, detection.sent)
+        residual_noise = self.fitter.residual_noise(detection.fit, detection.decisions.sent)
         known = (symbol.resolves_first_order, symbol.coverage)
         return Detected(
             detector.estimates(detection, symbol, noise),
@@ -189,7 +187,7 @@ class Tracker:
     def accepted(detection: Detection, rejected: tf.Tensor) -> tuple[Fit, tf.Tensor]:
         """The fit and its Fisher information. A rejected symbol leaves the prediction unchanged."""
         fit, accepted = detection.fit, double(1 - rejected)[:, None]
-        information = accepted * fit.information * double(detection.certainty)
+        information = accepted * fit.information * double(detection.decisions.certainty)
         return fit._replace(score=per_antenna(accepted) * fit.score), information
 
     @staticmethod
@@ -285,7 +283,7 @@ class Tracker:
     ) -> Motion:
         power, fitter = track.profile.power, self.fitter
         observation = Observation(
-            *detection.fit.extrinsic(prediction.prior, detection.certainty),
+            *detection.fit.extrinsic(prediction.prior, detection.decisions.certainty),
             power=power,
             antenna_weights=fitter.shared(weights_from_noise(detection.fit.noise)),
             resolves_first_order=symbol.resolves_first_order,
@@ -293,7 +291,10 @@ class Tracker:
         # After a cycle slip, the step from the decisions to the pilots would count as Doppler.
         excess = tf.reduce_mean(prediction.check.excess_innovation, 1)
         has_not_slipped = excess < CYCLE_SLIP_SHARE * double(tf.reduce_sum(power, -1))
-        motion, certainty = track.motion.advance(0.0, has_not_slipped), detection.certainty[:, 0]
+        motion, certainty = (
+            track.motion.advance(0.0, has_not_slipped),
+            detection.decisions.certainty[:, 0],
+        )
         return motion.add(
             observation, certainty, transition.direction, self.max_doppler, fitter.num_layers
         )
@@ -308,7 +309,11 @@ class Tracker:
         residual_noise: tf.Tensor,
         noise: tf.Tensor,
     ) -> Lock:
-        fitter, width, num_bits = self.fitter, self.fitter.num_occupied, self.detector.qam.num_bits
+        fitter, width, num_bits = (
+            self.fitter,
+            self.fitter.num_occupied,
+            self.detector.data.qam.num_bits,
+        )
         power, predicted = tf.reduce_sum(track.profile.power, -1), prediction.fit.responses[:, :, 0]
         received = inner(symbol.received, symbol.received) / width
         expected = fitter.total(inner(predicted, predicted) / width + prediction.fit.error)

@@ -8,7 +8,9 @@ from layer_examples import LAYERS, inputs, make, seeded
 from support import complex_normal, to_numpy
 
 STEP = 1e-6
-#: Tracing the gradient of a smoother takes minutes, so ``measure_op_by_op`` checks those.
+#: The slot estimator inverts matrices of condition 1e8, whose rounding needs a longer step.
+STEPS = {"DDLMMSEChannelEstimator": 3e-5}
+#: Tracing the gradient of a turbo loop takes minutes, so ``measure_op_by_op`` checks that.
 TRACED = [name for name in LAYERS if name != "PUSCHReceiver"]
 
 
@@ -41,7 +43,7 @@ def measure(name, jit_compile):
 
     Also whether the gradients are finite without noise, without signal, and without both.
     """
-    layer, rng = make(name, "double"), np.random.default_rng(1)
+    layer, rng, step = make(name, "double"), np.random.default_rng(1), STEPS.get(name, STEP)
     function = functools.partial(loss_and_gradients, layer)
     if jit_compile:
         function = tf.function(function, jit_compile=True, autograph=False)
@@ -59,9 +61,9 @@ def measure(name, jit_compile):
     results = {"slopes": [], "differences": [], "finite": []}
     for index, (value, gradient) in enumerate(zip(values, evaluate(values)[1], strict=True)):
         direction = random_like(rng, np.asarray(value)) * (np.mean(abs(value)) or 1)
-        above, below = (loss_at(index, sign * STEP * direction) for sign in (1, -1))
+        above, below = (loss_at(index, sign * step * direction) for sign in (1, -1))
         results["slopes"].append(np.vdot(gradient, direction).real)
-        results["differences"].append((above - below) / (2 * STEP))
+        results["differences"].append((above - below) / (2 * step))
     for signal, variance in ((1, 0), (0, 1), (0, 0)):
         faint = [x * (signal if np.iscomplexobj(x) else variance) for x in point]
         _, gradients = evaluate([*faint, *values[len(point) :]])

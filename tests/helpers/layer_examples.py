@@ -69,6 +69,8 @@ def _examples() -> dict[str, Example]:
 
     return {
         "BEMPredictor": Example((rg, DOPPLER), estimate(on_pilots)),
+        # With less noise than `no` claims, or that input would have no effect.
+        "DDLMMSEChannelEstimator": Example(lags, {"y": sent.y / 2, "no": no}),
         "DDLSChannelEstimator": Example(lags, received),
         "DDTransform": Example((4,), {"x": sent.y}, {"l_min": -1}),
         "Despreader": Example((rg, "dft"), {"x_hat": sent.data, "no_eff": abs(sent.data + 1)}),

@@ -169,7 +169,7 @@ def test_zeros_give_finite_output(name):
 def test_the_signals_scale_does_not_matter(name, factor):
     scaled = [x * factor ** (1 if np.iscomplexobj(x) else 2) for x in inputs(name)]
     result, expected = (tf.nest.flatten(x)[0] for x in (graph(name)(*scaled), reference(name)))
-    is_channel = result.ndim == frames().h.ndim
+    is_channel = np.iscomplexobj(result) and result.ndim > 5
     assert_close(result / factor if is_channel else result, expected, SINGLE)
 
 

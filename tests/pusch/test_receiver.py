@@ -7,6 +7,7 @@ from layer_examples import graph, inputs, make, pusch_slots, pusch_transmitter
 from pusch_configs import random_configs
 from sionna.phy import nr
 from sionna.phy.channel import OFDMChannel, RayleighBlockFading
+from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.mapping import BinarySource
 from sionna.phy.ofdm import OFDMDemodulator
 from sionna.phy.utils import sim_ber
@@ -217,3 +218,18 @@ def test_a_mistake_is_named(message):
 
 def test_sionnas_arguments_may_be_given_as_none():
     assert receiver(channel_estimator=None).resource_grid is pusch_transmitter().resource_grid
+
+
+@pytest.mark.slow
+def test_a_dead_antenna_and_a_strong_neighbouring_user_cost_no_block():
+    cell = Cell(14, 1, 8, num_users=2, dmrs_additional_position=3)
+    transmitter = nr.PUSCHTransmitter(cell.transmitter()._pusch_configs, output_domain="time")
+    model = TDL("C", 300e-9, 4.9e9, min_speed=100.0, num_rx_ant=4)
+    channel = dd.DoublySelectiveChannel(model, transmitter.resource_grid, -2, 6)
+    x, bits = transmitter(32)
+    y = (channel(x[:, :1], 0.1) + 10 * channel(x[:, 1:])).numpy()
+    receiver = dd.PUSCHReceiver(transmitter, input_domain="time", l_min=-2)
+    assert np.any(receiver(y) != bits, -1).sum() <= 1
+    y = (channel(x[:, :1], 0.1) + channel(x[:, 1:])).numpy()
+    y[:, :, 2] = 0
+    assert np.array_equal(receiver(y), bits)

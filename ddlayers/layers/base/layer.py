@@ -231,7 +231,7 @@ class Layer(keras.layers.Layer):
 
     @classmethod
     def _decode(cls, name: str, value: Any) -> Any:
-        if name == "rg":
+        if name in ("rg", "resource_grid"):
             return grid_from_config(value)
         if isinstance(value, dict) and "class_name" in value:
             return keras.saving.deserialize_keras_object(value)

@@ -1,0 +1,163 @@
+r"""Each stream's delay-Doppler spectrum: a power delay profile times a Doppler spectrum.
+
+Both are powers :math:`p_i` of independent paths or lines :math:`a_i`, and both are learnt by
+MacKay's fixed point for the marginal likelihood. With :math:`C` the covariance of the measured
+coefficients :math:`z`,
+
+.. math::
+    p_i \leftarrow p_i\, \frac{|a_i^H C^{-1} z|^2}{a_i^H C^{-1} a_i}
+
+A slot holds few independent draws, so the numerator and the denominator are both averaged over
+neighbouring paths. Powers count in units of each antenna's noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ..kernels.loops import repeat
+from ..kernels.numerics import as_complex, ratio, real_product, scale, transform_rows
+from ..kernels.small_matrices import invert
+from ..kernels.streams import sum_by_user
+from .delay_profile import rotated_towards
+from .response_basis import ResponseBasis
+from .slot_basis import SlotBasis
+
+#: A path's power is averaged over this share of its delay plus the band's resolution.
+SMOOTHING = 0.3
+#: The least SNR of a path after a slot's processing gain. From zero, it could not grow again.
+LEAST_PATH_SNR = 1e-3
+#: The least share of the power in each Doppler line and mode, for the same reason.
+LEAST_LINE = 1e-7
+#: Steps of subspace tracking after each change of the power delay profile.
+ROTATIONS = 2
+
+
+def matrix_times(matrix: tf.Tensor, coefficients: tf.Tensor) -> tf.Tensor:
+    """``matrix [batch, mode, mode]``, or one for each component on a last axis, times these."""
+    if matrix.shape.rank == 3:
+        return tf.einsum("bqw,bwar->bqar", matrix, coefficients)
+    return tf.reduce_sum(matrix[:, :, :, None] * coefficients[:, None], 2)
+
+
+class Posterior(NamedTuple):
+    """The coefficients' Gaussian posterior, if the delay components were measured independently."""
+
+    #: ``[batch * stream, mode, mode]``: the measurement's Fisher information, and the inverse of
+    #: the Doppler spectrum's covariance.
+    information: tf.Tensor
+    doppler_precision: tf.Tensor
+    #: ``[batch * stream, mode, mode, component]``.
+    covariance: tf.Tensor
+
+    @property
+    def absorbed(self) -> tf.Tensor:
+        """``[batch * stream, component]``: the degrees of freedom that the fit takes up."""
+        return tf.reduce_sum(real_product(self.covariance, self.information[..., None]), [1, 2])
+
+
+class Spectrum(NamedTuple):
+    """All in double precision, with ``batch * stream`` on axis 0."""
+
+    #: ``[..., path]``: the power delay profile.
+    paths: tf.Tensor
+    #: Its Karhunen-Loeve basis, a row for each component, and ``[..., component]`` their powers.
+    kl_basis: tf.Tensor
+    power: tf.Tensor
+    #: ``[..., line]``: the Doppler spectrum, which sums to 1.
+    doppler: tf.Tensor
+    #: ``[..., order]``: 1 for each order; with block fading, 0 for all but the first.
+    gains: tf.Tensor
+
+    @classmethod
+    def assumed(cls, basis: SlotBasis, total: tf.Tensor, doppler: np.ndarray) -> "Spectrum":
+        """Before anything is learnt, for streams of the power ``total [batch * stream]``."""
+        delays, total = basis.delays, total[:, None]
+        one, kl_basis = tf.ones_like(total), delays.initial_kl_basis
+        power = delays.initial_profile @ (delays.paths @ kl_basis) ** 2
+        return cls(
+            total * delays.initial_profile,
+            one[..., None] * kl_basis.T,
+            total * power,
+            one * doppler,
+            one * np.ones(len(basis.shapes)),
+        )
+
+    def scaled(self, factor: tf.Tensor) -> "Spectrum":
+        """With its power multiplied by ``factor [batch * stream, 1]``."""
+        return self._replace(paths=factor * self.paths, power=factor * self.power)
+
+    def posterior(self, basis: SlotBasis, information: tf.Tensor) -> Posterior:
+        """Under this prior."""
+        lines = as_complex(self.doppler)
+        doppler = tf.einsum("bl,qwl->bqw", lines, _line_products(basis))
+        precision = invert(doppler + LEAST_LINE * np.eye(len(basis.lines)))
+        prior = scale(1 / self.power[:, None, None], precision[..., None])
+        return Posterior(information, precision, invert(prior + information[..., None]))
+
+    def prior_times(self, posterior: Posterior, coefficients: tf.Tensor) -> tf.Tensor:
+        """The prior's inverse covariance times the coefficients."""
+        shaped = matrix_times(posterior.doppler_precision, coefficients)
+        return scale(1 / self.power[:, None, None], shaped)
+
+    def learn_delays(self, basis: SlotBasis, posterior: Posterior, mean: tf.Tensor) -> "Spectrum":
+        """One step on the power delay profile, from the posterior's ``mean``."""
+        pull, delays = self.prior_times(posterior, mean), basis.delays
+        rows = (
+            tf.reshape(
+                tf.stack([tf.math.real(x), tf.math.imag(x)], 1),
+                [-1, 2 * x.shape[1] * x.shape[2], x.shape[3]],
+            )
+            for x in (pull, mean)
+        )
+        moment = tf.matmul(*rows, transpose_a=True) / (mean.shape[2] * self.power[:, None])
+        paths = transform_rows(self.kl_basis, tf.constant(delays.paths.T))
+        seen = tf.maximum(tf.reduce_sum(paths * (moment @ paths), 1), 0)
+        expected = tf.reduce_sum(paths**2 * (posterior.absorbed / self.power)[..., None], 1)
+        neighbours = tf.constant(_neighbours(basis))
+        growth = ratio(*((self.paths * x) @ neighbours for x in (seen, expected)))
+        gain = tf.math.real(tf.linalg.trace(posterior.information))[:, None]
+        return self._with_paths(delays, tf.maximum(self.paths * growth, LEAST_PATH_SNR / gain))
+
+    def learn_doppler(self, basis: SlotBasis, posterior: Posterior, mean: tf.Tensor) -> tf.Tensor:
+        """One step on the Doppler spectrum, which a user's layers share."""
+        pull, information = self.prior_times(posterior, mean), posterior.information
+        weighted = scale(self.power[:, None, None] / mean.shape[2], pull)
+        seen = tf.einsum("bqar,bwar->bqw", weighted, tf.math.conj(pull))
+        # G - G P G, written as a product, since the difference would cancel.
+        expected = information @ tf.reduce_sum(posterior.covariance, -1)
+        expected = expected @ posterior.doppler_precision
+        products, num_layers = tf.math.conj(_line_products(basis)), basis.frame.stream_shape[1]
+        seen, expected = (
+            sum_by_user(abs(tf.math.real(tf.einsum("bqw,qwl->bl", x, products))), num_layers)
+            for x in (seen, expected)
+        )
+        doppler = (self.doppler + LEAST_LINE) * (ratio(seen, expected) + LEAST_LINE)
+        return doppler / tf.reduce_sum(doppler, -1, keepdims=True)
+
+    def _with_paths(self, delays: ResponseBasis, power: tf.Tensor) -> "Spectrum":
+        def in_basis(kl_basis: tf.Tensor) -> tf.Tensor:
+            return transform_rows(kl_basis, tf.constant(delays.paths.T))
+
+        def rotate(_: tf.Tensor, kl_basis: tf.Tensor) -> tf.Tensor:
+            paths = in_basis(kl_basis)
+            covariance = tf.matmul(paths, power[:, None] * paths, transpose_b=True)
+            return rotated_towards(
+                kl_basis, covariance, tf.reduce_sum(power[:, None] * paths**2, -1)
+            )
+
+        kl_basis = repeat(rotate, self.kl_basis, ROTATIONS)
+        components = tf.reduce_sum(power[:, None] * in_basis(kl_basis) ** 2, -1)
+        return self._replace(paths=power, kl_basis=kl_basis, power=components)
+
+
+def _line_products(basis: SlotBasis) -> tf.Tensor:
+    return tf.constant(basis.lines[:, None] * basis.lines.conj())
+
+
+def _neighbours(basis: SlotBasis) -> np.ndarray:
+    """``[path, path]``: a column averages around one path. Later paths are more diffuse."""
+    lags, resolution = basis.path_lags, basis.frame.fft_size / len(basis.frame.bins)
+    widths = SMOOTHING * (resolution + np.maximum(lags, 0))
+    return np.exp(-0.5 * ((lags[:, None] - lags) / widths) ** 2)

@@ -1,0 +1,109 @@
+"""The slot estimator, against closed forms, dense matrices and Sionna's blocks."""
+
+import functools
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from sionna.phy import nr, ofdm
+from sionna.phy.channel import OFDMChannel
+from sionna.phy.channel.tr38901 import TDL
+from support import assert_close, complex_normal, for_any_batch, kronecker_grid
+
+import ddlayers as dd
+from ddlayers.estimation.slot_basis import SlotBasis, SymbolSet
+from ddlayers.estimation.spectrum import Spectrum
+from ddlayers.grid.frame import Frame
+
+SPEED, CARRIER, DELAY_SPREAD, NO = 120 / 3.6, 4.9e9, 300e-9, 0.05
+
+
+@functools.cache
+def basis():
+    return SlotBasis(Frame(kronecker_grid(32, [1, 4], 6, num_tx=2)), (0, 3), 0, 5)
+
+
+@pytest.mark.parametrize("doppler", [0.0, 0.1234, -0.47])
+def test_the_modes_span_any_tone(doppler):
+    frame = basis().frame
+    tone = np.exp(2j * np.pi * doppler * (frame.starts[:, None] + np.arange(32)) / 32)
+    modes = np.einsum("npq,pt->ntq", basis().modes, basis().shapes).reshape(tone.size, -1)
+    assert_close(modes @ np.linalg.lstsq(modes, tone.ravel())[0], tone.ravel(), 3e-3)
+
+
+def test_the_score_takes_the_adjoint_of_the_responses():
+    rng, rank = np.random.default_rng(0), basis().delays.rank
+    symbols = SymbolSet(basis(), np.array([0, 2, 5]), np.ones((3, 32)))
+    coefficients = complex_normal(rng, 4, len(basis().lines), 3, rank)
+    kl_basis = tf.constant(np.linalg.qr(rng.normal(size=(4, rank, rank)))[0])
+    gains = tf.constant(rng.uniform(size=(4, 5)))
+    responses = symbols.responses(tf.constant(coefficients), kl_basis, gains, tf.complex128)
+    spectra = complex_normal(rng, *responses.shape)
+    back = symbols.in_modes(symbols.correlate(tf.constant(spectra)), kl_basis, gains)
+    assert np.vdot(spectra, responses) == pytest.approx(np.vdot(back, coefficients))
+
+
+def test_the_posterior_is_the_wiener_filters():
+    rng, lines = np.random.default_rng(0), basis().lines
+    doppler = rng.dirichlet(np.ones(lines.shape[1]))
+    spectrum = Spectrum.assumed(basis(), tf.constant([7.0], tf.float64), doppler)
+    measured = complex_normal(rng, 4, len(lines))
+    posterior = spectrum.posterior(basis(), tf.constant((measured.conj().T @ measured)[None]))
+    prior = spectrum.power[0, -1].numpy() * (lines * doppler) @ lines.conj().T
+    gain = (
+        prior @ measured.conj().T @ np.linalg.inv(measured @ prior @ measured.conj().T + np.eye(4))
+    )
+    assert_close(posterior.covariance[0, ..., -1], prior - gain @ measured @ prior, 1e-4)
+    assert_close(posterior.absorbed[0, -1], np.trace(measured @ gain).real, 1e-4)
+
+
+def tdl(speed=SPEED, **options):
+    return TDL("C", DELAY_SPREAD, CARRIER, min_speed=speed, num_rx_ant=4, **options)
+
+
+def test_in_sionnas_pusch_receiver_it_decodes_what_the_default_cannot():
+    config = nr.PUSCHConfig(num_antenna_ports=2, num_layers=2)
+    config.carrier.n_size_grid, config.dmrs.additional_position = 4, 2
+    config.dmrs.dmrs_port_set, config.tb.mcs_index = [0, 1], 20
+    transmitter = nr.PUSCHTransmitter(config)
+    x, bits = transmitter(8)
+    y = OFDMChannel(tdl(200 / 3.6, num_tx_ant=2), transmitter.resource_grid)(x, 0.01)
+    estimator = dd.DDLMMSEChannelEstimator(transmitter.resource_grid)
+    estimator.supports_jit = False
+    ours, default = (
+        np.any(nr.PUSCHReceiver(transmitter, channel_estimator=chosen)(y, 0.01) != bits, -1).sum()
+        for chosen in (estimator, None)
+    )
+    assert ours == 0 and default >= 4
+
+
+def test_on_a_tutorials_grid_it_nears_sionnas_genie_aided_interpolation():
+    options = {"num_guard_carriers": (5, 6), "dc_null": True, "pilot_pattern": "kronecker"}
+    rg = ofdm.ResourceGrid(14, 76, 15e3, 1, 2, pilot_ofdm_symbol_indices=[2, 7, 11], **options)
+    data = complex_normal(np.random.default_rng(0), 8, 1, 2, int(rg.num_data_symbols))
+    x = ofdm.ResourceGridMapper(rg)(tf.constant(data, tf.complex64))
+    y, h = OFDMChannel(tdl(num_tx_ant=2), rg, return_channel=True)(x, NO)
+    h, used = ofdm.RemoveNulledSubcarriers(rg)(h), rg.effective_subcarrier_ind
+    time = ofdm.tdl_time_cov_mat("C", SPEED, CARRIER, rg.ofdm_symbol_duration, 14)
+    frequency = ofdm.tdl_freq_cov_mat("C", 15e3, 76, DELAY_SPREAD).numpy()[np.ix_(used, used)]
+    genie = ofdm.LMMSEInterpolator(rg.pilot_pattern, time, tf.constant(frequency), order="f-t")
+    theirs = ofdm.LSChannelEstimator(rg, interpolator=genie)(y, NO)[0]
+    h_hat, err_var = for_any_batch(dd.DDLMMSEChannelEstimator(rg), [y.numpy()])(y)
+    error = np.mean(abs(h_hat - h) ** 2)
+    # On so narrow a band, one slot shows little of the spectrum.
+    assert error < 2 * np.mean(abs(theirs - h) ** 2)
+    assert error == pytest.approx(np.mean(err_var), rel=0.4)
+
+
+MISTAKES = {
+    "has 30 symbols.*put the slots in the batch": (kronecker_grid(32, [1], 30),),
+    "l_max=20 span.*comb of 2": (kronecker_grid(32, [1], 3, num_tx=2), 0, 20),
+    "not a resource grid": (nr.PUSCHConfig(),),
+    "no pilots": (ofdm.ResourceGrid(14, 32, 15e3),),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_a_mistake_is_named(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        dd.DDLMMSEChannelEstimator(*MISTAKES[message])
