@@ -28,7 +28,7 @@ def encoder_to_config(encoder: LDPC5GEncoder) -> dict[str, Any]:
 
 
 class CodeFeedback:
-    """Soft symbols from Sionna's 5G LDPC decoder, in the kernels' order."""
+    """Extrinsic LLRs from Sionna's 5G LDPC decoder, in the kernels' order."""
 
     def __init__(self, encoder: Any, frame: Frame, qam: SquareQAM, precision: str) -> None:
         if not isinstance(encoder, LDPC5GEncoder):
@@ -43,14 +43,16 @@ class CodeFeedback:
                 f"{self._length}. Decoded bits can be pilots only if whole codewords fill a "
                 "symbol: change n, or pass encoder=None."
             )
-        self._qam, self._bins, self._n = qam, frame.bins, encoder.n
-        self._elements = np.zeros(frame.fft_size, int)
-        self._elements[frame.bins] = np.arange(len(frame.bins))
+        self._n = encoder.n
+        #: Each coded bit's place among a symbol's LLRs, and the inverse.
+        self._places = (frame.bins[:, None] * qam.num_bits + np.arange(qam.num_bits)).ravel()
+        self._coded_bits = np.zeros(frame.fft_size * qam.num_bits, int)
+        self._coded_bits[self._places] = np.arange(self._length)
         self._decoder = ResumableDecoder(encoder, precision)
 
-    def __call__(self, symbols: tf.Tensor, precision: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        llr = self._qam.llr(*(tf.gather(x, self._bins, axis=1) for x in (symbols, precision)))
-        decoded = self._decoder.decode(tf.reshape(llr, [-1, self._n]), NUM_DECODER_ITERATIONS)
-        moments = self._qam.posterior_from_llr(tf.reshape(decoded.coded_llr, [-1, self._length]))
-        mean, variance = (tf.gather(x, self._elements, axis=1) for x in moments)
-        return tf.ensure_shape(mean, symbols.shape), tf.ensure_shape(variance, symbols.shape)
+    def __call__(self, llr: tf.Tensor) -> tf.Tensor:
+        """Both are ``[row, subcarrier * bit]``."""
+        coded = tf.reshape(tf.gather(llr, self._places, axis=1), [-1, self._n])
+        extrinsic = self._decoder.decode(coded, NUM_DECODER_ITERATIONS).extrinsic
+        extrinsic = tf.reshape(extrinsic, [-1, self._length])
+        return tf.ensure_shape(tf.gather(extrinsic, self._coded_bits, axis=1), llr.shape)

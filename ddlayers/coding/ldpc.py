@@ -13,6 +13,8 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
 
 #: LLRs are clipped here, as in Sionna's decoder.
 LLR_MAX = 20.0
+#: Scales the extrinsic LLRs, since belief propagation is overconfident until it has converged.
+EXTRINSIC_SCALE = 0.8
 #: A check's message keeps this far from 1, and a variable's from 0, by which the check divides.
 TANH_MARGIN, LEAST_MESSAGE = 1e-7, 1e-10
 #: The base graph's first rows, which cover every information bit. Each later row has a parity bit
@@ -30,7 +32,8 @@ class Posterior(NamedTuple):
     """The decoder's output, with code blocks on axis 0."""
 
     information_llr: tf.Tensor
-    coded_llr: tf.Tensor
+    #: The coded bits' LLRs less the decoder's input: the detector's next prior.
+    extrinsic: tf.Tensor
     #: Whether the hard decisions satisfy the checks of the base graph's core.
     parity_holds: tf.Tensor
     messages: tf.Tensor
@@ -68,8 +71,8 @@ class ResumableDecoder:
         self, llr: tf.Tensor, num_steps: int, messages: tf.Tensor | None = None
     ) -> Posterior:
         """Take ``num_steps`` of belief propagation, from ``messages`` unless those are zero."""
-        padded = tf.pad(tf.stop_gradient(llr), [(0, 0), (0, 1)])
-        llr = tf.gather(padded, self._sources, axis=1) + self._known
+        given = tf.clip_by_value(tf.stop_gradient(llr), -LLR_MAX, LLR_MAX)
+        llr = tf.gather(tf.pad(given, [(0, 0), (0, 1)]), self._sources, axis=1) + self._known
         first = tf.gather(tf.tanh(llr / 2), self._variables, axis=1)
         if messages is None:
             messages = first
@@ -77,9 +80,10 @@ class ResumableDecoder:
             messages = tf.where(tf.reduce_all(messages == 0, 1, keepdims=True), first, messages)
         posterior, state = self._decoder(llr, num_iter=num_steps, msg_v2c=tf.transpose(messages))
         posterior = tf.stop_gradient(tf.ensure_shape(posterior, llr.shape))
+        coded = tf.gather(posterior, self._sent, axis=1)
         return Posterior(
             posterior[:, : self._num_information_bits],
-            tf.gather(posterior, self._sent, axis=1),
+            tf.where(abs(coded) < LLR_MAX, EXTRINSIC_SCALE * (coded - given), coded),
             self._parity_holds(posterior),
             tf.stop_gradient(tf.ensure_shape(tf.transpose(state), messages.shape)),
         )

@@ -9,7 +9,6 @@ With spreading, the cavities are despread before this posterior, and its moments
 after it. ``noise`` is ``[batch, antenna]``, and includes the error of the channel's estimate.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,8 +25,8 @@ from ..kernels.spreading import Spreading
 from ..kernels.streams import by_stream, for_each_stream, into_batch
 from .expectation_propagation import Sites, Solution, solve
 
-#: Maps estimates and their precision to each symbol's posterior mean and variance, using a code.
-Decoder = Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
+#: Maps the detector's LLRs to a code's extrinsic LLRs, for ``Layout.prior``.
+Decoder = Callable[[tf.Tensor], tf.Tensor]
 #: CG steps in an iteration, by bits per symbol. Denser constellations need less residual ICI.
 EQUALIZER_STEPS = {2: 2, 4: 2, 6: 4, 8: 7, 10: 10}
 #: For a single stream, the least site precision over the cavity's, which keeps EP from diverging.
@@ -99,14 +98,11 @@ class DataDetector(NamedTuple):
             if self.spreading is not None:
                 mean, variance = self.spreading.moments(mean, variance)
             sites = Sites(scale(layout.data, mean), variance + LEAST_PRIOR_VARIANCE)
-        sent = self.independent(sites.mean + layout.pilots, layout.data * variance)
+        sent = SoftSymbols(sites.mean + layout.pilots, layout.data * variance)
+        if self.num_streams > 1:
+            covariance = diagonal_matrix(by_stream(sent.variance, self.num_streams))
+            sent = sent._replace(covariance=covariance)
         return Decisions(sent, sites, Equalized(zero, one))
-
-    def independent(self, mean: tf.Tensor, variance: tf.Tensor) -> SoftSymbols:
-        """Symbols whose errors are uncorrelated between the streams."""
-        if self.num_streams == 1:
-            return SoftSymbols(mean, variance)
-        return SoftSymbols(mean, variance, diagonal_matrix(by_stream(variance, self.num_streams)))
 
     def equalize(
         self,
@@ -128,8 +124,7 @@ class DataDetector(NamedTuple):
         decorrelate: Callable[[tf.Tensor], tf.Tensor] = tf.identity,
     ) -> Decisions:
         """The symbols' posterior, the sites that match it, and the cavities behind both."""
-        decide = functools.partial(self.qam.posterior, prior=layout.prior)
-        mean, variance, sites = self.match(solution.cavity, solution.sites, decide)
+        mean, variance, sites = self._match(solution.cavity, solution.sites, layout.prior)
         decided = SoftSymbols(mean, variance)
         if information is not None:
             # The streams' errors are correlated, in directions that the antennas barely receive.
@@ -141,16 +136,16 @@ class DataDetector(NamedTuple):
             decided = SoftSymbols(solution.mean, into_batch(diagonal(covariance)), covariance)
         return Decisions(layout.with_pilots(decided), sites, solution.cavity)
 
-    def match(
-        self, cavity: Equalized, sites: Sites, decide: Decoder
+    def _match(
+        self, cavity: Equalized, sites: Sites, prior: tf.Tensor | None
     ) -> tuple[tf.Tensor, tf.Tensor, Sites]:
         """Each subcarrier's posterior mean and variance, and the sites that match them."""
         if (spreading := self.spreading) is None:
-            mean, variance = decide(*cavity)
+            mean, variance = self.qam.posterior(*cavity, prior)
             least = LEAST_PRECISION if self.num_streams == 1 else 0.0
             return mean, variance, sites.match(cavity, mean, variance, least)
         white = spreading.whitened(cavity, *sites)
-        moments = spreading.moments(*decide(*spreading.symbols(white)))
+        moments = spreading.moments(*self.qam.posterior(*spreading.symbols(white), prior))
         sites = sites.match(white, *moments, 0.0)
         # The errors lie in the fades. Their mean over the band would bias the channel towards zero.
         variance = 1 / (cavity.precision + 1 / sites.variance)

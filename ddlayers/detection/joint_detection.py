@@ -20,9 +20,9 @@ from .symbol import Symbol
 
 #: The factor on the iterations with several streams or beyond QPSK, where EM converges more slowly.
 HARD_CASE_FACTOR = 1.5
-#: EM steps on the decoder's output, and on pilots that are multiplexed with data.
+#: Iterations on each output of the decoder; and EM steps on pilots that are multiplexed with data.
 DECODED_STEPS, PILOT_STEPS = 2, 2
-#: Further iterations with the decoder, if there is one. A third gains almost nothing.
+#: Calls of the decoder, if there is one. A third gains almost nothing.
 DECODED_ITERATIONS = 2
 
 
@@ -72,36 +72,34 @@ class JointDetector(NamedTuple):
             disturbed = (state.fit.residual, self._noise(state.fit, noise))
             return detector.equalize(channel, *disturbed, state.decisions, layout)
 
-        def cancel(fit: Fit, decisions: Decisions) -> Detection:
+        def decide(layout: Layout, state: Detection) -> Detection:
+            fit, decisions = (
+                state.fit,
+                detector.decide(*equalize(state), layout, fitter.decorrelated),
+            )
             residual = symbol.received - fitter.channel(fit.responses).apply(decisions.sent.mean)
             return Detection(fit._replace(residual=residual), decisions)
 
-        def refit(state: Detection) -> Detection:
-            certainty = tf.maximum(state.decisions.certainty, 1 / LONGEST_STEP)
-            fit = fitter.step(state.fit, prior, kl_basis, state.decisions.sent, noise, certainty)
-            return state._replace(fit=fit)
+        def iterate(layout: Layout, state: Detection, count: int) -> Detection:
+            def step(_: tf.Tensor, state: Detection) -> Detection:
+                fit, decisions = when(has_data, lambda last: decide(layout, last), state)
+                certainty = tf.maximum(decisions.certainty, 1 / LONGEST_STEP)
+                fit = fitter.step(fit, prior, kl_basis, decisions.sent, noise, certainty)
+                return Detection(fit, decisions)
 
-        def decide(state: Detection) -> Detection:
-            return cancel(state.fit, detector.decide(*equalize(state), layout, fitter.decorrelated))
-
-        def iterate(_: tf.Tensor, state: Detection) -> Detection:
-            return refit(when(has_data, decide, state))
+            return repeat(step, state, count)
 
         if self.is_multiplexed:
             fit = self._fit_pilots(symbol, fit, prior, kl_basis, noise)
-        state = repeat(iterate, Detection(fit, detector.start(layout)), self.num_iterations)
-        if self.decoder is None:
+        state = iterate(layout, Detection(fit, detector.start(layout)), self.num_iterations)
+        if (decoder := self.decoder) is None:
             return state
-        decoder = self.decoder
 
-        def iterate_with_code(_: tf.Tensor, state: Detection) -> Detection:
-            cavity, last = equalize(state)[0].cavity, state.decisions
-            mean, variance, sites = detector.match(cavity, last.sites, decoder)
-            sent = layout.with_pilots(detector.independent(mean, symbol.data * variance))
-            decoded = last._replace(sent=sent, sites=sites)
-            return repeat(lambda _, state: refit(cancel(state.fit, decoded)), state, DECODED_STEPS)
+        def with_decoder(_: tf.Tensor, state: Detection) -> Detection:
+            llr = detector.qam.llr(*self.estimates(state, symbol, noise))
+            return iterate(layout._replace(prior=decoder(llr)), state, DECODED_STEPS)
 
-        state = repeat(iterate_with_code, state, DECODED_ITERATIONS)
+        state = repeat(with_decoder, state, DECODED_ITERATIONS)
         # A cavity excludes its own site, so the output is extrinsic for the user's decoder.
         return Detection(state.fit, state.decisions._replace(cavity=equalize(state)[0].cavity))
 

@@ -14,9 +14,6 @@ from ..kernels.streams import for_each_example, over_batch
 from ..nr.identities import Identities
 from .format import PUSCHFormat
 
-#: Scales the extrinsic LLRs, since belief propagation is overconfident until it has converged.
-EXTRINSIC_SCALE = 0.8
-
 
 class Decoded(NamedTuple):
     """The decoder's state. Code blocks are on axis 0, user after user and example after example."""
@@ -98,8 +95,8 @@ class TransportBlockDecoder:
         """Continue with these LLRs on the grid. A code block that has passed stays fixed."""
         llr = tf.reshape(llr, [-1, self._grid_size]) * signs
         llr = tf.gather(tf.pad(llr, [(0, 0), (0, 1)]), self._to_code_blocks, axis=1)
-        llr = tf.clip_by_value(tf.reshape(llr, [-1, self._code.n]), -LLR_MAX, LLR_MAX)
-        found, posterior, parity_holds, messages = self._decoder.decode(
+        llr = tf.reshape(llr, [-1, self._code.n])
+        found, extrinsic, parity_holds, messages = self._decoder.decode(
             llr, num_steps, last and last.messages
         )
         # An LLR of zero counts as a 1, or silence would decode to zeros, whose CRC holds.
@@ -111,9 +108,6 @@ class TransportBlockDecoder:
             )
         # On its own, the CRC would get a new chance to pass by accident in each iteration.
         passed = tf.ensure_shape(self._check_code_block(bits) & parity_holds, bits.shape[:1])
-        extrinsic = tf.where(
-            abs(posterior) < LLR_MAX, EXTRINSIC_SCALE * (posterior - llr), posterior
-        )
         extrinsic = where_example(passed, LLR_MAX * (2 * self._code(bits) - 1), extrinsic)
         # No gradient passes the decoder, as none passes a hard decision.
         return tf.nest.map_structure(tf.stop_gradient, Decoded(bits, passed, extrinsic, messages))

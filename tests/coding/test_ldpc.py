@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
-from ddlayers.coding.ldpc import ResumableDecoder
+from ddlayers.coding.ldpc import EXTRINSIC_SCALE, ResumableDecoder
 
 
 # Both base graphs, with filler bits, and with and without the output interleaver.
@@ -17,7 +17,8 @@ def test_it_decodes_as_sionna_does_however_its_steps_are_divided(k, n, num_bits)
     llr = tf.cast(mean * (2 * coded - 1) + np.sqrt(2 * mean) * rng.normal(size=(6, n)), tf.float32)
     decoder = ResumableDecoder(encoder, "single")
     *_, messages = decoder.decode(llr, 2)
-    *found, _, _ = decoder.decode(llr, 3, messages)
+    information, extrinsic, *_ = decoder.decode(llr, 3, messages)
+    found = (information, llr + extrinsic / EXTRINSIC_SCALE)
     for ours, wanted in zip(found, (True, False), strict=True):
         theirs = LDPC5GDecoder(encoder, hard_out=False, return_infobits=wanted, num_iter=5)(llr)
         # Near their limit, single precision rounds the two decoders' messages differently.

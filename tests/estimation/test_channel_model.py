@@ -9,7 +9,6 @@ from ddlayers.estimation.delay_profile import PowerDelayProfile
 from ddlayers.estimation.doppler_estimate import Centre, DopplerEstimate
 from ddlayers.estimation.doppler_model import DopplerModel
 from ddlayers.estimation.kalman import KalmanState, shrinkage
-from ddlayers.estimation.measurement import Measurement
 from ddlayers.estimation.pilot_values import PilotValues
 from ddlayers.estimation.response_basis import ResponseBasis
 from ddlayers.kernels.bases import half_sample_paths, legendre_basis
@@ -39,13 +38,6 @@ def test_enough_legendre_orders_are_kept(angle):
     shapes = legendre_basis(256, legendre_count(angle, 1e-5))
     tones = np.exp(1j * angle * np.outer(np.cos(np.linspace(0, np.pi, 50)), np.arange(256) / 256))
     assert np.mean(abs(tones - tones @ shapes.T @ shapes / 256) ** 2) < 1.2e-5
-
-
-def test_only_symbols_far_behind_their_antennas_best_are_weighed_down():
-    information = tf.constant([[[9.0, 0.9, 0], [6, 0.1, 0], [3, 0.8, 0], [0, 0.9, 0]]])
-    weighed = Measurement(None, information, None, None).weighed().information[0]
-    expected = [[9, 0.9, 0], [6, 0.1 / 6, 0], [1.5, 0.8, 0], [0, 0.9, 0]]
-    np.testing.assert_allclose(weighed, expected, rtol=1e-6)
 
 
 def test_kalman_step_equals_the_textbook_one():

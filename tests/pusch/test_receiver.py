@@ -221,6 +221,17 @@ def test_sionnas_arguments_may_be_given_as_none():
 
 
 @pytest.mark.slow
+def test_on_one_prb_an_alias_of_the_cfo_costs_no_block():
+    """Two DMRS symbols of six pilots each favour an alias in about one slot of 200."""
+    cell = Cell(10, mcs_table=3, resource_blocks=1, subcarrier_spacing=60e3)
+    transmitter, rng = cell.transmitter(), np.random.default_rng(0)
+    x, bits = transmitter(1024)
+    y = x.numpy() * np.exp(2j * np.pi * rng.random((1024, 1, 2, 1, 1)))
+    y += 10**-0.25 * complex_normal(rng, *y.shape)
+    assert np.array_equal(dd.PUSCHReceiver(transmitter)(y.astype(np.complex64)), bits)
+
+
+@pytest.mark.slow
 def test_a_dead_antenna_and_a_strong_neighbouring_user_cost_no_block():
     cell = Cell(14, 1, 8, num_users=2, dmrs_additional_position=3)
     transmitter = nr.PUSCHTransmitter(cell.transmitter()._pusch_configs, output_domain="time")
