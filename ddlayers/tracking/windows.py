@@ -45,7 +45,7 @@ class Windows(NamedTuple):
         frame, size = estimator.basis.frame, estimator.basis.num_symbols
         last = frame.num_symbols - size
         starts = np.linspace(0, last, 1 + -(-last // HOP)).round().astype(int)
-        windows = np.r_[[0] * WARM_UP, starts][:, None] + np.arange(size)
+        windows = np.pad(starts, (WARM_UP, 0))[:, None] + np.arange(size)
 
         def step(index: tf.Tensor, estimate: SlotEstimate) -> tuple[SlotEstimate, Any]:
             symbols = tf.gather(windows, index)
