@@ -15,7 +15,7 @@ from ..kernels.equalization import Equalized
 from ..kernels.loops import repeat
 from ..kernels.numerics import abs2, inner, ratio
 from ..kernels.operator import SymbolChannel
-from ..kernels.streams import by_stream, for_each_stream, sum_streams
+from ..kernels.streams import for_each_stream, sum_streams
 from .data_detection import DataDetector, Decisions, Layout
 
 #: A stream's decisions count half where its channel's error over its power is this share of the
@@ -47,23 +47,16 @@ class SlotDetector(NamedTuple):
     detector: DataDetector
 
     def iterate(
-        self,
-        slot: Slot,
-        estimate: SlotEstimate,
-        prior: tf.Tensor | None,
-        num_rounds: int,
-        guess: tf.Tensor | None = None,
+        self, slot: Slot, estimate: SlotEstimate, prior: tf.Tensor, num_rounds: int
     ) -> tuple[SlotEstimate, Equalized]:
         """The next estimate, and the QAM symbols' estimates under it.
 
-        ``prior`` holds a decoder's LLRs. ``guess`` holds LLRs from the same signal, which therefore
-        only give the first decisions. All are ``[batch * stream, symbol, subcarrier (* bit)]``.
+        Those and the ``prior`` LLRs are ``[batch * stream, symbol, subcarrier (* bit)]``.
         """
         symbols, frame = self.estimator.all_symbols, self.estimator.basis.frame
-        prior, guess = (x if x is None else symbols.folded(x) for x in (prior, guess))
-        layout = Layout(symbols.sent(slot.pilots), symbols.sent(slot.data), prior)
-        first = self.detector.start(layout if guess is None else layout._replace(prior=guess))
-        received = symbols.received(slot.spectra)
+        data = symbols.by_element(frame.data, slot.level, slot.level.dtype)
+        layout = Layout(symbols.sent_pilots(slot.pilots), data, symbols.folded(prior))
+        received, first = symbols.received(slot.spectra), self.detector.start(layout)
 
         def one_round(_: tf.Tensor, last: _State) -> _State:
             found = self._detect(received, last, layout)
@@ -96,12 +89,12 @@ class SlotDetector(NamedTuple):
     def _evidence(
         self, estimate: SlotEstimate, found: _Detection, first: Decisions, layout: Layout
     ) -> Evidence:
-        symbols = self.estimator.all_symbols
+        symbols, frame = self.estimator.all_symbols, self.estimator.basis.frame
         noise, data = symbols.each_symbol(estimate.noise), layout.data
         # What the decoder knows holds at any phase.
         unknown = ratio(*(tf.reduce_sum(x, 1, keepdims=True) for x in (first.sent.variance, data)))
         admitted = tf.maximum(self._admitted(estimate, found.channel.responses), 1 - unknown)
-        has_data = tf.reduce_max(by_stream(data, symbols.num_streams), [1, 2])[:, None]
+        has_data = symbols.by_element(frame.is_data[:, None], estimate.noise, noise.dtype)
         excess = tf.reduce_mean(found.disturbance / noise, 1, keepdims=True)
         return Evidence(
             found.channel.responses,

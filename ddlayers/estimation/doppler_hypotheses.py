@@ -82,7 +82,7 @@ class DopplerHypotheses:
         )
         self._prior, self._num_layers = weights / weights.sum(), basis.frame.stream_shape[1]
         self._gains = np.maximum(varies[:, None], np.arange(len(basis.shapes)) == 0).astype(float)
-        self.symbols, self._amplitudes = pilots, np.sqrt(energy[..., :NUM_ORDERS])
+        self._amplitudes = np.sqrt(energy[..., :NUM_ORDERS])
 
         tones = np.concatenate(basis.tones[pilots.symbols, :NUM_ORDERS])
         covariance = np.tensordot(self._spectra, tones[:, None] * tones.conj(), (1, 2))

@@ -17,11 +17,15 @@ a mean are its real and imaginary parts, since every matrix that acts on it is r
 
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from ..kernels.cfo import rotate_phase
 from ..kernels.numerics import swap_axes
 from ..kernels.small_matrices import invert, times
+
+#: The share of a component's power under which its variances are rounding error.
+ROUNDING = 1e-12
 
 
 def _left(matrix: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -96,4 +100,18 @@ class KalmanState(NamedTuple):
         covariance = self.covariance - times(times(cross, gain), _transposed(cross))
         return KalmanState(
             self.mean + times(cross, score), (covariance + _transposed(covariance)) / 2
+        )
+
+    def reversed(self) -> "KalmanState":
+        """The state with time reversed, which negates its entries of odd order."""
+        signs = (-1.0) ** np.arange(self.mean.shape[1])[:, None, None, None]
+        return KalmanState(self.mean * signs, self.covariance * (signs * signs[:, 0]))
+
+    def join(self, other: "KalmanState", power: tf.Tensor) -> "KalmanState":
+        """Combine with a state from other measurements, counting their common prior once."""
+        stationary = identity(self.mean.shape[1]) * power[:, None, None]
+        mine, theirs = (invert(b.covariance + ROUNDING * stationary) for b in (self, other))
+        covariance = invert(mine + theirs - identity(self.mean.shape[1]) / power[:, None, None])
+        return KalmanState(
+            times(covariance, times(mine, self.mean) + times(theirs, other.mean)), covariance
         )

@@ -20,7 +20,7 @@ from ..grid.layout import demodulator_ramp
 from ..kernels.bases import legendre_basis
 from ..kernels.numerics import as_complex, double, scale, swap_axes
 from ..kernels.operator import SymbolChannel
-from ..kernels.streams import by_stream, fold_symbols, into_batch
+from ..kernels.streams import by_stream, fold_symbols, for_each_example, into_batch
 from .delay_profile import change_basis
 from .response_basis import ResponseBasis
 
@@ -40,27 +40,21 @@ def in_kl_basis(coefficients: tf.Tensor, kl_basis: tf.Tensor, back: bool = False
 
 
 class SlotBasis:
-    """The Doppler modes and delay components of a grid, or of ``num_symbols`` of its symbols."""
+    """The Doppler modes and delay components of a grid."""
 
     def __init__(
-        self,
-        frame: Frame,
-        lags: tuple[int, int],
-        window_lag: int,
-        num_legendre: int,
-        num_symbols: int | None = None,
+        self, frame: Frame, lags: tuple[int, int], window_lag: int, num_legendre: int
     ) -> None:
         self.frame, self.ramp = frame, demodulator_ramp(frame.fft_size, window_lag)
         self.delays = ResponseBasis(frame.occupied, lags[1] - lags[0] + 1, lags[0] - window_lag)
         #: ``[path]``: the lag of each of ``delays.paths``.
         self.path_lags = lags[0] + self.delays.path_delays
         self.shapes = legendre_basis(frame.fft_size, num_legendre)
-        starts = frame.starts[:num_symbols]
-        self.num_symbols, starts = len(starts), (starts - starts.mean()) / frame.fft_size
-        count = LINES_PER_RESOLUTION * (max(self.num_symbols, 14) + 2)
+        count = LINES_PER_RESOLUTION * (max(frame.num_symbols, 14) + 2)
         half = round(LARGEST_DOPPLER * count)
         #: ``[line]``: the Dopplers at which a spectrum has its power, in subcarrier spacings.
         self.dopplers = np.arange(-half, half + 1) / count
+        starts = (frame.starts - frame.starts.mean()) / frame.fft_size
         samples = (np.arange(frame.fft_size) + 0.5) / frame.fft_size - 0.5
         between, within = (
             np.exp(2j * np.pi * np.outer(t, self.dopplers)) for t in (starts, samples)
@@ -99,13 +93,20 @@ class SymbolSet:
         split = tf.reshape(x, [-1, len(self.symbols), self.num_streams, *x.shape[1:]])
         return into_batch(swap_axes(split, 1, 2))
 
+    def by_element(self, table: np.ndarray, like: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+        """``table [symbol, ..., subcarrier]`` as rows, for each example of ``like``."""
+        return for_each_example(tf.constant(1.0 * table.reshape(-1, table.shape[-1]), dtype), like)
+
     def received(self, spectra: tf.Tensor) -> tf.Tensor:
         """From the slot's ``[batch, antenna, symbol, subcarrier]``."""
         return fold_symbols(tf.gather(spectra, self.symbols, axis=2))
 
-    def sent(self, x: tf.Tensor) -> tf.Tensor:
-        """From the slot's ``[batch, symbol, stream, subcarrier]``."""
-        return tf.reshape(tf.gather(x, self.symbols, axis=1), [-1, x.shape[-1]])
+    def sent_pilots(self, pilots: tf.Tensor) -> tf.Tensor:
+        """From the slot's ``[batch, pilot symbol, stream, subcarrier]``; zero on other symbols."""
+        rows = {symbol: row for row, symbol in enumerate(self.basis.frame.pilot_symbols)}
+        padded = tf.pad(pilots, [(0, 0), (0, 1), (0, 0), (0, 0)])
+        chosen = tf.gather(padded, [rows.get(symbol, len(rows)) for symbol in self.symbols], axis=1)
+        return tf.reshape(chosen, [-1, pilots.shape[-1]])
 
     def channel(self, responses: tf.Tensor) -> SymbolChannel:
         """The operator of all symbols."""

@@ -18,9 +18,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..grid.layout import noise_per_antenna, received_spectra, signal_level
 from ..kernels.conjugate_gradient import conjugate_gradient
+from ..kernels.loops import repeat
 from ..kernels.numerics import abs2, double, scale, swap_axes
-from ..kernels.streams import by_stream, for_each_example, for_each_stream, sum_streams
+from ..kernels.streams import by_stream, for_each_stream, over_batch, sum_streams
 from .channel_fit import LEAST_FREEDOM, LEAST_NOISE, LONGEST_STEP, SoftSymbols
 from .doppler_hypotheses import DopplerHypotheses
 from .slot_basis import SlotBasis, SymbolSet, in_kl_basis
@@ -38,9 +40,8 @@ class Slot(NamedTuple):
 
     #: ``[batch, antenna, symbol, subcarrier]``, with a power of about 1.
     spectra: tf.Tensor
-    #: ``[batch, symbol, stream, subcarrier]``: the pilots, zero elsewhere; and the data's mask.
+    #: ``[batch, pilot symbol, stream, subcarrier]``.
     pilots: tf.Tensor
-    data: tf.Tensor
     #: ``[batch, antenna]``.
     level: tf.Tensor
     least_noise: tf.Tensor
@@ -76,20 +77,47 @@ class Evidence(NamedTuple):
 
 
 class SlotEstimator:
-    """Improves an estimate step by step. ``pilot_fit.py`` and the tracker give the first one."""
+    """``max_doppler`` is in Hz, and bounds the first estimate of the Doppler spread."""
 
-    def __init__(self, basis: SlotBasis) -> None:
-        everything = np.tile(basis.frame.occupied, (basis.num_symbols, 1))
-        self.basis = basis
-        self.all_symbols = SymbolSet(basis, np.arange(basis.num_symbols), everything)
+    def __init__(self, basis: SlotBasis, max_doppler: float | None) -> None:
+        self.basis, frame = basis, basis.frame
+        data_free = (frame.occupied & ~frame.data.any(1))[frame.pilot_symbols]
+        self._pilot_symbols = SymbolSet(basis, frame.pilot_symbols, data_free)
+        everything = np.tile(frame.occupied, (frame.num_symbols, 1))
+        self.all_symbols = SymbolSet(basis, np.arange(frame.num_symbols), everything)
+        energy = np.einsum("nsk,npk->snp", abs(frame.pilots) ** 2, self._pilot_symbols.reach)
+        self._first_power = frame.fft_size * len(data_free) / energy[..., 0].sum()
+        widest = max_doppler and max_doppler / frame.subcarrier_spacing
+        self._hypotheses = DopplerHypotheses(self._pilot_symbols, energy, widest)
 
-    def no_channel(self, noise: tf.Tensor, snr: tf.Tensor, doppler: np.ndarray) -> SlotEstimate:
-        """A channel of zero, with each stream's ``snr`` and this Doppler spectrum assumed."""
-        spectrum, count = Spectrum.assumed(self.basis, double(snr), doppler), len(self.basis.lines)
-        zero = tf.zeros_like(for_each_stream(noise, self.all_symbols.num_streams), tf.complex128)
-        coefficients = zero[:, None, :, None] + np.zeros((count, 1, self.basis.delays.rank))
-        covariance = zero[:, :1, None] + np.zeros((count, count))
-        return SlotEstimate(coefficients, spectrum, noise, noise, covariance, 0 * double(snr))
+    def read(self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None = None) -> Slot:
+        """From Sionna's ``y`` and ``no``. ``pilots`` replace the values of the grid's."""
+        frame = self.basis.frame
+        spectra = received_spectra(y, self.basis.ramp, frame.occupied)
+        level = signal_level(tf.gather(spectra, frame.pilot_symbols, axis=2))
+        given = tf.zeros_like(level) if no is None else noise_per_antenna(no, y) / level**2
+        pilots = tf.constant(frame.pilots[None], y.dtype) if pilots is None else pilots
+        spectra = scale(1 / level[..., None, None], spectra)
+        return Slot(spectra, over_batch(pilots, y), level, tf.maximum(given, LEAST_NOISE))
+
+    def from_pilots(self, slot: Slot, num_steps: int) -> SlotEstimate:
+        """The first step takes the whole signal for noise, and each later one what is left."""
+        symbols = self._pilot_symbols
+        received = symbols.received(slot.spectra)
+        sent = SoftSymbols.known(symbols.sent_pilots(slot.pilots))
+        one, weight = tf.ones_like(sent.variance), tf.ones_like(tf.math.real(received[:, 0, :1]))
+
+        def step(_: tf.Tensor, estimate: SlotEstimate) -> SlotEstimate:
+            responses = self.responses(symbols, estimate)
+            residual = received - symbols.channel(responses).apply(sent.mean)
+            evidence = Evidence(responses, residual, sent, one, one, weight)
+            return self._step(symbols, slot, estimate, evidence)
+
+        return repeat(step, self._nothing_known(slot), num_steps)
+
+    def update(self, slot: Slot, estimate: SlotEstimate, evidence: Evidence) -> SlotEstimate:
+        """One step on the ``evidence`` of all symbols."""
+        return self._step(self.all_symbols, slot, estimate, evidence)
 
     def responses(self, symbols: SymbolSet, estimate: SlotEstimate) -> tf.Tensor:
         """``[batch * symbol * stream, antenna, order, subcarrier]``."""
@@ -105,20 +133,22 @@ class SlotEstimator:
         noise = for_each_stream(estimate.noise, symbols.num_streams)
         return symbols.folded(relative[..., None] * noise[:, None])
 
-    def update(
-        self,
-        slot: Slot,
-        last: SlotEstimate,
-        evidence: Evidence,
-        hypotheses: DopplerHypotheses | None = None,
-    ) -> SlotEstimate:
-        """The noise; then the channel, in units of that noise; then its spectrum.
+    def _nothing_known(self, slot: Slot) -> SlotEstimate:
+        one, count = tf.ones_like(slot.level), len(self.basis.lines)
+        each = double(for_each_stream(one, self.all_symbols.num_streams))
+        power = self._first_power * each[:, 0]
+        spectrum = Spectrum.assumed(self.basis, power, self._hypotheses.prior_mean)
+        zero = tf.zeros_like(each, tf.complex128)
+        coefficients = zero[:, None, :, None] + np.zeros((count, 1, self.basis.delays.rank))
+        covariance = zero[:, :1, None] + np.zeros((count, count))
+        return SlotEstimate(coefficients, spectrum, one, one, covariance, 0 * power)
 
-        The ``evidence`` is that of all symbols, or with ``hypotheses`` that of their pilots alone.
-        """
-        symbols = self.all_symbols if hypotheses is None else hypotheses.symbols
-        on_pilots, num_streams = hypotheses is not None, symbols.num_streams
-        mask = for_each_example(tf.constant(1.0 * symbols.mask, slot.level.dtype), slot.level)
+    def _step(
+        self, symbols: SymbolSet, slot: Slot, last: SlotEstimate, evidence: Evidence
+    ) -> SlotEstimate:
+        """The noise; then the channel, in units of that noise; then its spectrum."""
+        on_pilots, num_streams = symbols is self._pilot_symbols, symbols.num_streams
+        mask = symbols.by_element(symbols.mask, slot.level, slot.level.dtype)
         measured = _residual_noise(symbols, last, evidence, mask)
         noise = tf.maximum(measured, slot.least_noise)
         amplitude = tf.sqrt(double(for_each_stream(noise, num_streams)))[:, None, :, None]
@@ -130,10 +160,10 @@ class SlotEstimator:
             tf.cast(1 / amplitude, noise.dtype)[:, None], _score(symbols, evidence, weights)
         )
         energy = _energy(symbols, evidence)
-        if hypotheses is not None:
+        if on_pilots:
             fitted = scale(double(energy)[..., None, None], symbols.legendre(old, spectrum.gains))
             matched = in_kl_basis(tf.cast(score, old.dtype), spectrum.kl_basis) + fitted
-            spectrum = hypotheses.test(spectrum, tf.cast(matched, score.dtype))
+            spectrum = self._hypotheses.test(spectrum, tf.cast(matched, score.dtype))
         posterior = spectrum.posterior(self.basis, symbols.information(energy, spectrum.gains))
         solver = _Newton(symbols, spectrum, posterior, evidence, weights, on_pilots)
         new = solver.step(old, symbols.in_modes(score, spectrum.kl_basis, spectrum.gains))

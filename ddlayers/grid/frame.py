@@ -142,13 +142,6 @@ class Frame(Timing):
         inputs.complex_input("y", y, axes, f"{hint} {alternative}".rstrip())
         inputs.optional_noise(no, y)
 
-    def on_symbols(self, pilots: tf.Tensor, symbols: np.ndarray | tf.Tensor) -> tf.Tensor:
-        """``pilots [batch, pilot symbol, stream, subcarrier]`` on these ``symbols``, or zeros."""
-        rows = np.full(self.num_symbols, len(self.pilot_symbols))
-        rows[self.pilot_symbols] = np.arange(len(self.pilot_symbols))
-        padded = tf.pad(pilots, [(0, 0), (0, 1), (0, 0), (0, 0)])
-        return tf.gather(padded, tf.gather(rows, symbols), axis=1)
-
     def data_elements(self, x: tf.Tensor, symbols: np.ndarray | None = None) -> tf.Tensor:
         """``[batch * stream, symbol, subcarrier]`` to Sionna's ``[batch, tx, stream, element]``.
 

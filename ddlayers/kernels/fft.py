@@ -1,24 +1,50 @@
 """FFTs that cannot deadlock XLA's CPU runtime.
 
 There a large FFT occupies a thread of the pool, hands parts to the others, and waits for them. As
-many such FFTs at once as there are threads wait for ever. ``xla_flags.py`` keeps every
+many such FFTs at once as there are threads wait for ever. Importing this module keeps every
 compiled FFT, the user's too, on its own thread. Where that cannot take effect, ours run in pieces
 too small to be handed out.
 """
 
+import os
+import re
 from collections.abc import Callable
 
 import tensorflow as tf
 
-from .threads import is_on_few_cores
-from .xla_flags import THREADED_FFTS
+from .. import private_names
+from .threads import is_on_few_cores, pool_is_small
 
+FLAG = "--xla_cpu_multi_thread_eigen"
 #: XLA hands out an FFT of this many elements or more.
 THREADED_ELEMENTS = 32_768
 
 
+def _flag_is_off() -> bool:
+    values = re.findall(rf"{FLAG}(?:=(\S*))?", os.environ.get("XLA_FLAGS", ""))
+    return bool(values) and values[-1].lower() in ("false", "0")
+
+
+def _turn_flag_off() -> bool:
+    """Returns whether XLA is sure to see it off.
+
+    XLA reads its flags once, and does not tell when. So a flag that is added after TensorFlow has
+    started may still help, but cannot be relied on.
+    """
+    was_off, flags = _flag_is_off(), os.environ.get("XLA_FLAGS", "").strip()
+    # Anything but flags is the name of a file that holds them.
+    is_users_choice = FLAG in flags or (flags and not flags.startswith("-"))
+    if pool_is_small() and not is_users_choice:
+        os.environ["XLA_FLAGS"] = f"{flags} {FLAG}=false".strip()
+    return was_off or (_flag_is_off() and not private_names.tensorflow_has_started())
+
+
+_FLAG_WAS_IN_TIME = _turn_flag_off()
+
+
 def _could_deadlock(x: tf.Tensor) -> bool:
-    if tf.executing_eagerly() or THREADED_FFTS.is_off:
+    # A user may have replaced XLA_FLAGS since the import.
+    if tf.executing_eagerly() or (_FLAG_WAS_IN_TIME and _flag_is_off()):
         return False
     is_large = (x.shape.num_elements() or THREADED_ELEMENTS) >= THREADED_ELEMENTS
     return is_large and is_on_few_cores()

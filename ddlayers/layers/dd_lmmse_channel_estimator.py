@@ -6,7 +6,6 @@ import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
 from ..checks import arguments
-from ..estimation.pilot_fit import PilotFit
 from ..estimation.slot_basis import SlotBasis
 from ..estimation.slot_estimator import SlotEstimator
 from ..estimation.slot_outputs import SlotOutputs
@@ -86,8 +85,7 @@ class DDLMMSEChannelEstimator(Layer):
         self.l_max = l_max if l_max is None else arguments.lags(self.l_min, l_max)[1]
         usual = frame.prefixes.min() or NO_PREFIX_SHARE * frame.fft_size
         lags = fitted_lags(frame, self.l_min, self.l_max, int(usual) + 1)
-        self._estimator = SlotEstimator(SlotBasis(frame, lags, self.l_min, NUM_LEGENDRE))
-        self._pilot_fit = PilotFit(self._estimator, None)
+        self._estimator = SlotEstimator(SlotBasis(frame, lags, self.l_min, NUM_LEGENDRE), None)
 
     def call(self, y: tf.Tensor, no: tf.Tensor | None = None) -> tuple[tf.Tensor, tf.Tensor]:
         return self._run(y, no)
@@ -96,7 +94,8 @@ class DDLMMSEChannelEstimator(Layer):
         self._frame.check_received(y, no, self._frame.num_symbols)
 
     def _compute(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[tf.Tensor, ...]:
-        frame, slot = self._frame, self._pilot_fit.read(y, no)
-        found = SlotOutputs(self._estimator, slot, self._pilot_fit.estimate(slot, NUM_STEPS), y)
+        frame, estimator = self._frame, self._estimator
+        slot = estimator.read(y, no)
+        found = SlotOutputs(estimator, slot, estimator.from_pilots(slot, NUM_STEPS), y)
         effective = (frame.bins + frame.fft_size // 2) % frame.fft_size
         return tuple(tf.gather(x, effective, axis=-1) for x in found.channel())

@@ -137,7 +137,6 @@ class TrackingDetector(Detector):
             decoder=encoder and CodeFeedback(encoder, frame, self._qam, self.precision),
             spreading=self.spreading,
             expects_cfo=self.expect_offset,
-            is_causal=self.causal,
         )
         self._tracking = FrameTracking(frame, settings)
 
@@ -242,7 +241,11 @@ class TrackingDetector(Detector):
         return outputs
 
     def _start(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Any, TrackerState]:
-        tracked = self._tracking.start(y, no)
+        if self.causal:
+            tracked = self._tracking.start(y, no)
+        else:
+            tracked, smoother = self._tracking.forward_pass(y, no)
+            tracked = tracked._replace(results=smoother.smooth(tracked.results))
         symbols = np.flatnonzero(self._frame.is_data[: y.shape[3]])
 
         def elements(x: tf.Tensor) -> tf.Tensor:
@@ -267,7 +270,7 @@ class TrackingDetector(Detector):
         self, results: SymbolResults, elements: Callable[[tf.Tensor], tf.Tensor]
     ) -> dict[str, tf.Tensor]:
         """``llr``, ``x_hat`` and ``no_eff`` of the chosen ``elements``."""
-        data = results.data
+        data = results.detected.data
         x_hat, precision = elements(data.symbols), elements(data.precision)
         lost = elements(results.lock.lost[..., None] + tf.zeros_like(data.precision)) > 0
         distrusted = tf.where(lost, LOST_PRECISION * tf.minimum(precision, 1), precision)

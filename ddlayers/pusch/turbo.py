@@ -14,7 +14,6 @@ import tensorflow as tf
 
 from ..detection.data_detection import DataDetector
 from ..detection.slot_detection import SlotDetector
-from ..estimation.pilot_fit import PilotFit
 from ..estimation.slot_basis import SlotBasis
 from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
 from ..estimation.slot_outputs import SlotOutputs
@@ -94,8 +93,7 @@ class TurboReceiver:
         tolerance = polynomial_tolerance(pusch.target_coderate * qam.num_bits)
         num_legendre = legendre_count(2 * np.pi * USUAL_DOPPLER, tolerance)
         basis = SlotBasis(frame, settings.lags, settings.window_lag, num_legendre)
-        self._estimator = SlotEstimator(basis)
-        self._pilot_fit = PilotFit(self._estimator, settings.max_doppler)
+        self._estimator = SlotEstimator(basis, settings.max_doppler)
         kind = pusch.spreading
         spreading = None if kind is None else Spreading(kind, frame.bins, frame.fft_size)
         detector = DataDetector(qam, frame.num_streams, spreading)
@@ -120,8 +118,8 @@ class TurboReceiver:
         self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None, given: Identities
     ) -> ReceivedSlot:
         """``y`` is ``[batch, num_rx, num_rx_ant, symbol, subcarrier]``; see ``slot_pilots``."""
-        slot = self._pilot_fit.read(y, no, pilots)
-        estimate = self._pilot_fit.estimate(slot, PILOT_STEPS)
+        slot = self._estimator.read(y, no, pilots)
+        estimate = self._estimator.from_pilots(slot, PILOT_STEPS)
         prior = self._first_prior(y, no, pilots)
         first = _TurboState(estimate, prior, prior, self.decoder.nothing_decoded(slot.level))
         last = self._iterate(_Fixed(slot, self.decoder.scrambling(given, y)), first)
@@ -140,7 +138,7 @@ class TurboReceiver:
         self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None
     ) -> tf.Tensor:
         if self._tracking is not None:
-            return self._qam.llr(*self._tracking.start(y, no, pilots).results.data)
+            return self._qam.llr(*self._tracking.start(y, no, pilots).results.detected.data)
         frame = self._frame
         shape = [frame.num_streams, frame.num_symbols, frame.fft_size * self._qam.num_bits]
         return for_each_example(tf.zeros(shape, y.dtype.real_dtype), y)

@@ -46,13 +46,13 @@ class Details(NamedTuple):
 
     def block_taps(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Block taps, and their error variance: on a lost symbol, at least the channel's power."""
-        (_, channel, lock, statistics), size = self.results, self.tracking.frame.fft_size
-        taps = self.tracking.basis.taps(into_batch(channel.coefficients))
+        (detected, lock, statistics), size = self.results, self.tracking.frame.fft_size
+        taps = self.tracking.basis.taps(into_batch(detected.channel.coefficients))
         centres, dtype = block_centres(size, NUM_BLOCKS), self.level.dtype
         taps = combine(tf.constant(legendre_basis(size, taps.shape[-2], centres).T, dtype), taps)
-        cfo = tf.cast(into_batch(channel.intra_symbol_cfo), dtype)[:, None, None]
+        cfo = tf.cast(into_batch(statistics.intra_symbol_cfo), dtype)[:, None, None]
         taps *= phasor(cfo * ((centres + 0.5) / size - 0.5))[..., None]
-        error = tf.maximum(channel.error, (lock.lost * statistics.power)[..., None])
+        error = tf.maximum(detected.channel.error, (lock.lost * statistics.power)[..., None])
         return self._at_level(taps, error)
 
     def _at_level(self, taps: tf.Tensor, error: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

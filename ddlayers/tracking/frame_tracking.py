@@ -1,19 +1,17 @@
 """Runs the tracker over a grid's OFDM symbols, from Sionna's ``y`` to each symbol's results."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from ..detection.data_detection import DataDetector, Decoder
 from ..detection.joint_detection import JointDetector, inner_iterations
-from ..detection.slot_detection import SlotDetector
-from ..estimation.cfo_estimate import CANDIDATES
 from ..estimation.channel_fit import ChannelFitter
+from ..estimation.doppler_band import DopplerBand
+from ..estimation.measurement import Measurement
 from ..estimation.pilot_values import PilotValues
 from ..estimation.response_basis import ResponseBasis
-from ..estimation.slot_basis import SlotBasis
-from ..estimation.slot_estimator import SlotEstimator
 from ..grid.frame import Frame
 from ..grid.layout import demodulator_ramp, noise_per_antenna, received_spectra, signal_level
 from ..grid.pilot_coverage import PilotCoverage
@@ -23,10 +21,10 @@ from ..kernels.loops import scan_symbols
 from ..kernels.numerics import double, scale
 from ..kernels.qam import SquareQAM
 from ..kernels.spreading import Spreading
-from .results import OMITTED, ChannelEstimate, LockStatus, Signal, Statistics, SymbolResults
+from .results import OMITTED, ChannelEstimate, Detected, LockStatus, Statistics, SymbolResults
 from .schedule import Schedule, Steps
+from .smoother import ForwardPass, Smoother
 from .tracker import Track, Tracker
-from .windows import WINDOW, Windows
 
 #: With ``max_doppler=None``, the Legendre order is chosen for this Doppler, in subcarrier spacings.
 UNKNOWN_DOPPLER = 0.2
@@ -50,8 +48,6 @@ class TrackingSettings(NamedTuple):
     #: A lower rate tolerates more noise, and so a lower Legendre order.
     code_rate: float = 1.0
     expects_cfo: bool = True
-    #: If not, ``windows.py`` follows the tracker.
-    is_causal: bool = True
 
 
 class TrackerState(NamedTuple):
@@ -68,6 +64,15 @@ class Tracked(NamedTuple):
 
     results: SymbolResults
     state: TrackerState
+
+
+class _Normalized(NamedTuple):
+    """The signal and the noise variance, after dividing the signal by its level; and the pilots."""
+
+    spectra: tf.Tensor
+    noise: tf.Tensor | None
+    level: tf.Tensor
+    pilots: PilotValues
 
 
 class FrameTracking:
@@ -90,15 +95,7 @@ class FrameTracking:
         self._num_legendre = legendre_count(widest, tolerance)
         self._num_solver_legendre = legendre_count(widest, SOLVER_SLACK * tolerance)
         kind = settings.spreading
-        spreading = None if kind is None else Spreading(kind, frame.bins, frame.fft_size)
-        self._data_detector = DataDetector(settings.qam, frame.num_streams, spreading)
-        self._windows = None
-        if not settings.is_causal:
-            # The slot estimator has no model of a CFO, so its Legendre orders must span that too.
-            count = legendre_count(widest + settings.expects_cfo * CANDIDATES[-1], tolerance)
-            basis = SlotBasis(frame, settings.lags, settings.window_lag, count, WINDOW)
-            detector = SlotDetector(SlotEstimator(basis), self._data_detector)
-            self._windows = Windows(detector, settings.decoder)
+        self._spreading = None if kind is None else Spreading(kind, frame.bins, frame.fft_size)
 
     def start(self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None = None) -> Tracked:
         """Track the grid's first symbols, as many as ``y`` has.
@@ -108,11 +105,16 @@ class FrameTracking:
         signal = self._normalize(y, no)
         if pilots is not None:
             signal = signal._replace(pilots=PilotValues.of(pilots, self.basis))
-        tracked = self._from_start(self._tracker(y), signal)
-        if self._windows is None:
-            return tracked
-        results = self._windows.refine(signal, tracked.results)
-        return tracked._replace(results=results)
+        return self._from_start(self._tracker(y), signal, for_smoother=False)
+
+    def forward_pass(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Tracked, Smoother]:
+        """Track all of the grid's symbols, and prepare a smoother that iterates on them."""
+        tracker, signal = self._tracker(y), self._normalize(y, no)
+        results, state = tracked = self._from_start(tracker, signal, for_smoother=True)
+        fixed = ForwardPass.of(
+            tracker, signal.spectra, signal.pilots, state.track.profile, results, signal.noise
+        )
+        return tracked, Smoother(tracker, fixed, self.schedule.elapsed[:-1], self.schedule.symbol)
 
     def step(
         self, y: tf.Tensor, no: tf.Tensor | None, state: TrackerState
@@ -120,7 +122,7 @@ class FrameTracking:
         """Track a stream's next symbols. Also returns their data mask from ``Schedule.data``."""
         signal = self._normalize(y, no, state.level)
         steps = self.schedule.later_steps(state.next_symbol, y.shape[3])
-        track, results = self._run(self._tracker(y), state.track, signal, steps)
+        track, results = self._run(self._tracker(y), state.track, signal, steps, for_smoother=False)
         state = TrackerState(track, signal.level, state.next_symbol + y.shape[3])
         return Tracked(results, state), self.schedule.data(steps.rows)
 
@@ -130,7 +132,7 @@ class FrameTracking:
         streams = (frame.num_streams, frame.stream_shape[1])
         detector = JointDetector(
             fitter=ChannelFitter(self.basis, self._num_legendre, y.dtype.real_dtype, *streams),
-            data=self._data_detector,
+            data=DataDetector(settings.qam, frame.num_streams, self._spreading),
             num_iterations=inner_iterations(
                 settings.num_iterations, settings.qam.num_bits, frame.num_streams
             ),
@@ -142,7 +144,7 @@ class FrameTracking:
 
     def _normalize(
         self, y: tf.Tensor, no: tf.Tensor | None, level: tf.Tensor | None = None
-    ) -> Signal:
+    ) -> _Normalized:
         """Unless ``level`` is given, the first pilots set it."""
         spectra = received_spectra(y, self.ramp, self.frame.occupied)
         if level is None:
@@ -153,21 +155,21 @@ class FrameTracking:
         sent = PilotValues(
             *(tf.constant(x, y.dtype if np.iscomplexobj(x) else level.dtype) for x in self._pilots)
         )
-        return Signal(scale(1 / level[..., None, None], spectra), noise, level, sent)
+        return _Normalized(scale(1 / level[..., None, None], spectra), noise, level, sent)
 
     def _on_pilots(self, spectra: tf.Tensor) -> tf.Tensor:
         pilots = self.schedule.start_pilots
         gathered = tf.gather(spectra, pilots.symbols.ravel(), axis=2)
         return tf.reshape(gathered, [-1, spectra.shape[1], *pilots.data_free.shape])
 
-    def _from_start(self, tracker: Tracker, signal: Signal) -> Tracked:
+    def _from_start(self, tracker: Tracker, signal: _Normalized, for_smoother: bool) -> Tracked:
         schedule, num_symbols = self.schedule, signal.spectra.shape[2]
         on_pilots = self._on_pilots(signal.spectra)
         track = tracker.acquire(
             on_pilots, schedule.start_pilots, signal.pilots, signal.noise, schedule.lead
         )
         steps = schedule.first_steps(num_symbols)
-        track, results = self._run(tracker, track, signal, steps)
+        track, results = self._run(tracker, track, signal, steps, for_smoother)
 
         # A symbol that both the backward and the forward pass detected keeps the later result.
         last_step = len(steps.symbols) - 1 - np.unique(steps.symbols[::-1], return_index=True)[1]
@@ -181,7 +183,7 @@ class FrameTracking:
         return Tracked(results._replace(lock=lock), state)
 
     def _run(
-        self, tracker: Tracker, track: Track, signal: Signal, steps: Steps
+        self, tracker: Tracker, track: Track, signal: _Normalized, steps: Steps, for_smoother: bool
     ) -> tuple[Track, SymbolResults]:
         def step(index: tf.Tensor, track: Track) -> tuple[Track, SymbolResults]:
             position, row, transition = tf.nest.map_structure(lambda x: tf.gather(x, index), steps)
@@ -190,18 +192,35 @@ class FrameTracking:
             )
             return tracker.step(track, symbol, transition, signal.noise)
 
-        like = self._results_like(tracker.fitter, track, signal.spectra)
+        like = self._results_like(tracker.fitter, track, signal.spectra, for_smoother)
         return scan_symbols(step, track, len(steps.symbols), like)
 
     def _results_like(
-        self, fitter: ChannelFitter, track: Track, spectra: tf.Tensor
+        self, fitter: ChannelFitter, track: Track, spectra: tf.Tensor, for_smoother: bool
     ) -> SymbolResults:
         """Tensors with the shapes and dtypes of those results of one symbol that are stored."""
         flag, row = track.lock.out_of_lock, fitter.shared(spectra[:, 0, 0])
-        data, lock = Equalized(row, tf.math.real(row)), LockStatus(flag, flag)
-        if self._settings.is_causal and not self._settings.keeps_details:
-            return SymbolResults(data, OMITTED, lock, OMITTED)
+        error, keeps_details = fitter.shared(track.noise), self._settings.keeps_details
         coefficients = tf.stack([track.motion.doppler.last.value] * fitter.num_legendre, 1)
-        channel = ChannelEstimate(coefficients, fitter.shared(track.noise), double(flag))
-        statistics = Statistics(track.noise, flag, flag, flag, flag, flag, double(flag))
-        return SymbolResults(data, channel, lock, statistics)
+
+        def stored_if(is_needed: bool, like: Any) -> Any:
+            return like if is_needed else OMITTED
+
+        band = DopplerBand(*[double(flag)] * len(DopplerBand._fields))
+        statistics = Statistics(track.noise, flag, flag, flag, flag, flag, double(flag), band)
+        return SymbolResults(
+            Detected(
+                Equalized(row, tf.math.real(row)),
+                stored_if(keeps_details, ChannelEstimate(coefficients, error, track.noise)),
+                stored_if(
+                    for_smoother, Measurement(coefficients, double(error), flag, flag[:, None])
+                ),
+            ),
+            LockStatus(
+                lost=flag,
+                contradicted=flag,
+                rejected=stored_if(for_smoother, flag),
+                excess_innovation=stored_if(for_smoother, double(error)),
+            ),
+            stored_if(keeps_details or for_smoother, statistics),
+        )

@@ -1,4 +1,4 @@
-"""What the tracker reads, and what it returns for each OFDM symbol.
+"""What the tracker and the smoother return for each OFDM symbol.
 
 A run over a frame stacks these on axis 1. The shapes given here are those of one symbol.
 """
@@ -7,20 +7,12 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from ..estimation.pilot_values import PilotValues
+from ..estimation.doppler_band import DopplerBand
+from ..estimation.measurement import Measurement
 from ..kernels.equalization import Equalized
 
 #: Stands for a field that the caller does not need, and which is then not stored.
 OMITTED: Any = ()
-
-
-class Signal(NamedTuple):
-    """The signal and the noise variance, after dividing the signal by its level; and the pilots."""
-
-    spectra: tf.Tensor
-    noise: tf.Tensor | None
-    level: tf.Tensor
-    pilots: PilotValues
 
 
 class ChannelEstimate(NamedTuple):
@@ -30,8 +22,18 @@ class ChannelEstimate(NamedTuple):
     coefficients: tf.Tensor
     #: ``[batch * stream, antenna]``: the error variance on one subcarrier.
     error: tf.Tensor
-    #: ``[batch * stream]``: the CFO that was compensated when the coefficients were fitted.
-    intra_symbol_cfo: tf.Tensor
+    #: ``[batch, antenna]``: the noise variance that this symbol's residual shows.
+    residual_noise: tf.Tensor
+
+
+class Detected(NamedTuple):
+    """The outcome of detecting a symbol. Each iteration of the smoother replaces it."""
+
+    #: The QAM symbols' estimates, from which the LLRs follow.
+    data: Equalized
+    channel: ChannelEstimate
+    #: The channel as this symbol alone measured it, for the smoother's Kalman filters.
+    measurement: Measurement
 
 
 class LockStatus(NamedTuple):
@@ -39,6 +41,9 @@ class LockStatus(NamedTuple):
 
     lost: tf.Tensor
     contradicted: tf.Tensor
+    rejected: tf.Tensor
+    #: ``[batch * stream, antenna]``; see ``pilot_check.py``.
+    excess_innovation: tf.Tensor
 
 
 class Statistics(NamedTuple):
@@ -52,15 +57,15 @@ class Statistics(NamedTuple):
     doppler_error: tf.Tensor
     cfo: tf.Tensor
     cfo_error: tf.Tensor
-    #: The probability that the channel varies within a symbol.
-    time_varying: tf.Tensor
+    #: The CFO that was compensated when this symbol's channel was fitted.
+    intra_symbol_cfo: tf.Tensor
+    #: The Doppler band that the Kalman filter assumes from here on.
+    band: DopplerBand
 
 
 class SymbolResults(NamedTuple):
     """All that ``Tracker.step`` reports."""
 
-    #: The QAM symbols' estimates, from which the LLRs follow.
-    data: Equalized
-    channel: ChannelEstimate
+    detected: Detected
     lock: LockStatus
     statistics: Statistics

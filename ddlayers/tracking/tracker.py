@@ -19,16 +19,16 @@ from ..estimation.channel_fit import LEAST_NOISE, ChannelFitter, Fit, zeroth_ord
 from ..estimation.delay_profile import PowerDelayProfile, change_basis, weights_from_noise
 from ..estimation.doppler_band import DopplerBand, DopplerSupport
 from ..estimation.doppler_model import DopplerModel
-from ..estimation.kalman import KalmanState, identity, per_antenna, shrinkage
+from ..estimation.kalman import KalmanState, identity, per_antenna
+from ..estimation.measurement import Measurement
 from ..estimation.motion import Motion, Observation
 from ..estimation.pilot_values import PilotValues
 from ..estimation.start_pilots import StartPilots
 from ..kernels.loops import repeat, when
 from ..kernels.numerics import abs2, double, inner, pad_to, ratio, where_example
-from ..kernels.small_matrices import times
 from .lock import Lock, is_outage, unexplained_change, unexplained_residual
 from .pilot_check import PilotCheck, check_pilots, inflate_covariance
-from .results import ChannelEstimate, LockStatus, Statistics, SymbolResults
+from .results import ChannelEstimate, Detected, LockStatus, Statistics, SymbolResults
 
 #: States of each component's Kalman filter. More predict further, and the cost is cubic.
 MODEL_ORDER = 6
@@ -106,9 +106,7 @@ class Tracker:
         acquisition = Acquisition(self.fitter, received, pilots, sent, self.expects_cfo)
         acquired, doppler = acquisition.run(least)
         noise, lock = tf.reduce_mean(acquired.noise, 2), Lock.locked(doppler.count)
-        power = self._power(acquired.profile, noise)
-        mean = tf.zeros_like(power)[:, None, None] + np.zeros((MODEL_ORDER, 2, 1, 1))
-        stationary = KalmanState(mean, identity(MODEL_ORDER) * power[:, None, None])
+        stationary = self.stationary(self.power(acquired.profile, noise))
         support = DopplerSupport.of(doppler, acquired.cfo, self.max_doppler, self.fitter.num_layers)
         motion = Motion(doppler, acquired.cfo, support)
         track = Track(stationary, acquired.profile, motion, support.band, noise, lock)
@@ -120,7 +118,7 @@ class Tracker:
         self, track: Track, symbol: Symbol, transition: Transition, given_noise: tf.Tensor | None
     ) -> tuple[Track, SymbolResults]:
         """Advance to one symbol, detect it, and update the state with the decisions."""
-        noise = tf.maximum(track.noise if given_noise is None else given_noise, LEAST_NOISE)
+        noise = self.noise(track.noise, given_noise)
         track = self._carry(track, transition)
         band = track.motion.support.band
         detector, symbol = self.detector.with_cfos(band.intra_symbol_cfo, symbol)
@@ -133,10 +131,7 @@ class Tracker:
         motion = self._measure_motion(track, symbol, transition, prediction, detection)
         lock = self._test_lock(track, symbol, prediction, detection, motion, residual_noise, noise)
 
-        # A rejected symbol leaves the prediction unchanged.
-        accepted = double(1 - lock.rejected)[:, None]
-        fit = detection.fit._replace(score=per_antenna(accepted) * detection.fit.score)
-        information = accepted * fit.information * double(detection.decisions.certainty)
+        fit, information = self.accepted(detection, lock.rejected)
         kalman_state = prediction.kalman_state.update(
             prior, prediction.cross, fit.score, information, double(symbol.coverage)
         )
@@ -145,13 +140,14 @@ class Tracker:
         updated = self._track_subspace(updated, transition.tracks_subspace)
 
         _, cfo, support = updated.motion
-        coefficients = tf.cast(fit.coefficients(prior), kl_basis.dtype)
         return updated, SymbolResults(
-            detector.estimates(detection, symbol, noise),
-            ChannelEstimate(
-                change_basis(coefficients, kl_basis, back=True), fit.error, band.intra_symbol_cfo
+            self.detected(detector, symbol, detection, lock.rejected, prior, kl_basis, noise),
+            LockStatus(
+                lost=symbol.is_data * lock.is_lost,
+                contradicted=lock.contradicted,
+                rejected=lock.rejected,
+                excess_innovation=prediction.check.excess_innovation,
             ),
-            LockStatus(symbol.is_data * lock.is_lost, lock.contradicted),
             Statistics(
                 noise=updated.noise,
                 power=tf.reduce_sum(track.profile.power, -1),
@@ -159,20 +155,63 @@ class Tracker:
                 doppler_error=support.spread_error,
                 cfo=cfo.mean,
                 cfo_error=cfo.error,
-                time_varying=support.band.time_varying,
+                intra_symbol_cfo=band.intra_symbol_cfo,
+                band=support.band,
             ),
         )
 
-    def _power(self, profile: PowerDelayProfile, noise: tf.Tensor) -> tf.Tensor:
+    def detected(
+        self,
+        detector: JointDetector,
+        symbol: Symbol,
+        detection: Detection,
+        rejected: tf.Tensor,
+        prior: KalmanState,
+        kl_basis: tf.Tensor,
+        noise: tf.Tensor,
+    ) -> Detected:
+        """The estimates of the data and of the channel that follow from a detection."""
+        fit, information = self.accepted(detection, rejected)
+        coefficients = tf.cast(fit.coefficients(prior), kl_basis.dtype)
+        residual_noise = self.fitter.residual_noise(detection.fit, detection.decisions.sent)
+        known = (symbol.resolves_first_order, symbol.coverage)
+        return Detected(
+            detector.estimates(detection, symbol, noise),
+            ChannelEstimate(
+                change_basis(coefficients, kl_basis, back=True), fit.error, residual_noise
+            ),
+            Measurement.of(fit, prior, kl_basis, information, *known),
+        )
+
+    @staticmethod
+    def accepted(detection: Detection, rejected: tf.Tensor) -> tuple[Fit, tf.Tensor]:
+        """The fit and its Fisher information. A rejected symbol leaves the prediction unchanged."""
+        fit, accepted = detection.fit, double(1 - rejected)[:, None]
+        information = accepted * fit.information * double(detection.decisions.certainty)
+        return fit._replace(score=per_antenna(accepted) * fit.score), information
+
+    @staticmethod
+    def noise(estimated: tf.Tensor, given: tf.Tensor | None) -> tf.Tensor:
+        """The noise variance to detect with."""
+        return tf.maximum(estimated if given is None else given, LEAST_NOISE)
+
+    def power(self, profile: PowerDelayProfile, noise: tf.Tensor) -> tf.Tensor:
         """The profile's powers as ``[batch * stream, antenna, component]``, like ``noise``."""
         return double(profile.power)[:, None] + np.zeros((noise.shape[1], 1))
+
+    @staticmethod
+    def stationary(power: tf.Tensor) -> KalmanState:
+        """The Kalman state before any measurement."""
+        mean = tf.zeros_like(power)[:, None, None] + np.zeros((MODEL_ORDER, 2, 1, 1))
+        return KalmanState(mean, identity(MODEL_ORDER) * power[:, None, None])
 
     def _filter_groups(
         self, track: Track, acquisition: Acquisition, acquired: Acquired, lead: float
     ) -> KalmanState:
         band, pilots = track.band, acquisition.pilots
-        power = self._power(track.profile, track.noise)
-        coefficients = double(pad_to(acquired.measured, self.fitter.num_legendre, axis=1))
+        power, kl_basis = self.power(track.profile, track.noise), track.profile.kl_basis
+        coefficients = change_basis(acquired.measured, kl_basis, back=True)
+        coefficients = pad_to(coefficients, self.fitter.num_legendre, axis=1)
         has_pilots = acquisition.has_pilots[:, None] + 0 * acquired.variance
         information = double(ratio(has_pilots, acquired.variance))
         elapsed = np.r_[pilots.elapsed[1:], lead]
@@ -180,12 +219,14 @@ class Tracker:
         def add(index: tf.Tensor, state: KalmanState) -> KalmanState:
             # The filter takes in only a group's mean. The change over the group counts as error.
             doppler = tf.minimum(band.half_width * tf.gather(pilots.length, index), np.pi)
-            prior, cross = state.read(self.model.readout(doppler))
-            prior, fitted = zeroth_order_only(prior, tf.zeros_like(doppler))
-            own = tf.gather(information, index, axis=2)
-            innovation = tf.gather(coefficients, index, axis=4) - prior.mean
-            score = per_antenna(own) * times(shrinkage(prior.covariance, own), innovation)
-            state = state.update(prior, cross * fitted, score, own)
+            zero = tf.zeros_like(doppler)
+            measurement = Measurement(
+                coefficients=tf.gather(coefficients, index, axis=4),
+                information=tf.gather(information, index, axis=2),
+                resolves_first_order=zero,
+                coverage=zero[:, None] + 1,
+            )
+            state = measurement.update(state, self.model.readout(doppler), kl_basis)
             return band.advance(self.model, state, power, tf.gather(elapsed, index), 1.0)
 
         return repeat(add, track.kalman_state, len(elapsed))
@@ -207,7 +248,7 @@ class Tracker:
         band: DopplerBand,
     ) -> Prediction:
         elapsed, direction, memory, _ = transition
-        power = self._power(track.profile, track.noise)
+        power = self.power(track.profile, track.noise)
         # Reversing time negates the states of odd order.
         kept = tf.where(np.arange(MODEL_ORDER) % 2 == 1, memory, tf.abs(memory))
         state = band.adopt(self.model, track.kalman_state, track.band, direction * memory)

@@ -1,4 +1,4 @@
-"""What the tracker does with several streams, against dense NumPy."""
+"""What the tracker does with several streams and with both directions, against dense NumPy."""
 
 import numpy as np
 import scipy.linalg
@@ -7,7 +7,9 @@ from support import assert_close, complex_normal
 
 from ddlayers.detection.expectation_propagation import Sites, solve
 from ddlayers.estimation.channel_fit import ChannelFitter, SoftSymbols
+from ddlayers.estimation.doppler_model import DopplerModel
 from ddlayers.estimation.kalman import KalmanState, identity
+from ddlayers.estimation.measurement import Measurement
 from ddlayers.estimation.response_basis import ResponseBasis
 from ddlayers.kernels.bases import legendre_basis
 from ddlayers.kernels.loops import repeat
@@ -64,3 +66,34 @@ def test_the_fit_converges_on_the_most_probable_channels_of_all_streams():
     fit = repeat(lambda _, fit: fitter.step(fit, prior, kl_basis, sent, least), start, 80)
     parts = fit.coefficients(prior).numpy()
     assert_close(np.ravel(parts[:, :, 0] + 1j * parts[:, :, 1]), expected, 1e-4)
+
+
+def test_two_filters_join_into_the_posterior_given_all_other_symbols():
+    model, rng, count, own = DopplerModel(6, 64, 2), np.random.default_rng(0), 9, 4
+    doppler, power, information = tf.constant([0.5], tf.float64), 2.0, 30.0
+    transition, readout = model.transition(doppler), model.readout(doppler)
+    measured, one = rng.normal(size=(count, 2, 2)), tf.ones([1, 1], tf.float64)
+
+    def filtered(symbols, readout):
+        kalman_state = KalmanState(tf.zeros([1, 6, 2, 1, 1], tf.float64), power * identity(6)[None])
+        for symbol in symbols:
+            coefficients = tf.constant(measured[None, symbol, ..., None, None])
+            kalman_state = Measurement(coefficients, information * one, one[0], one).update(
+                kalman_state, readout, one[None]
+            )
+            kalman_state = kalman_state.advance(transition, power * one[None])
+        return kalman_state
+
+    later = filtered(range(count - 1, own, -1), model.readout(-doppler)).reversed()
+    joined = filtered(range(own), readout).join(later, power * one[None])
+
+    def lagged(lag):
+        step = np.linalg.matrix_power(transition[0].numpy(), abs(lag))
+        return power * (step if lag >= 0 else step.T)
+
+    others, c = np.delete(np.arange(count), own), readout[0].numpy()
+    total = np.block([[c @ lagged(m - n) @ c.T for n in others] for m in others])
+    cross = np.hstack([lagged(own - n) @ c.T for n in others])
+    gain = cross @ np.linalg.inv(total + np.eye(len(total)) / information)
+    assert_close(np.squeeze(joined.mean), gain @ measured[others].reshape(-1, 2), 1e-7)
+    assert_close(np.squeeze(joined.covariance), lagged(0) - gain @ cross.T, 1e-7)

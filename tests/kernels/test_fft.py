@@ -1,4 +1,6 @@
-"""Independent FFTs do not deadlock XLA's CPU runtime."""
+"""Independent FFTs do not deadlock XLA's CPU runtime, and a user's flags are respected."""
+
+import os
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from support import assert_close, complex_normal, run_python
 
 from ddlayers.kernels import fft
 
+OFF = f"{fft.FLAG}=false"
 #: Eight FFTs side by side on two threads, forward and backward, called from two Python threads.
 SIDE_BY_SIDE = """
 import os, sys, threading
@@ -43,6 +46,38 @@ os._exit(0)
 def test_ffts_side_by_side_do_not_hang(imported):
     output = run_python(SIDE_BY_SIDE, imported, XLA_FLAGS="", TF_NUM_INTRAOP_THREADS="2")
     assert output.split()[-1] == "ends"
+
+
+@pytest.mark.parametrize(
+    ("flags", "threads", "started", "expected", "is_relied_on"),
+    [
+        ("", 2, False, OFF, True),
+        ("--xla_dump_to=here", 2, False, f"--xla_dump_to=here {OFF}", True),
+        (f"{fft.FLAG}=true", 2, False, f"{fft.FLAG}=true", False),
+        ("flags.txt", 2, False, "flags.txt", False),
+        ("", 64, False, "", False),
+        (OFF, 64, True, OFF, True),
+        ("", 2, True, OFF, False),
+    ],
+)
+def test_the_flag_is_added_only_where_it_helps(
+    monkeypatch, flags, threads, started, expected, is_relied_on
+):
+    environment = {"XLA_FLAGS": flags, "TF_NUM_INTRAOP_THREADS": str(threads)}
+    monkeypatch.setattr(os, "environ", environment)
+    monkeypatch.setattr(fft.private_names, "tensorflow_has_started", lambda: started)
+    assert fft._turn_flag_off() == is_relied_on
+    assert environment["XLA_FLAGS"] == expected
+
+
+@pytest.mark.parametrize("start", ["", "import sys; sys.argv = ['ddlayers']"])
+def test_neither_the_import_nor_the_command_line_starts_tensorflow_before_the_flag(start):
+    code = f"""{start}
+from ddlayers.sweeps.startup import start_tensorflow
+start_tensorflow()
+from ddlayers.kernels import fft
+print(fft._FLAG_WAS_IN_TIME)"""
+    assert run_python(code, XLA_FLAGS="", TF_NUM_INTRAOP_THREADS="2").split() == ["True"]
 
 
 @pytest.mark.parametrize(("ours", "name"), [(fft.fft, "fft"), (fft.ifft, "ifft")])

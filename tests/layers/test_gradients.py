@@ -64,7 +64,7 @@ def test_the_predictors_weights_can_be_trained(name):
 
 
 @pytest.mark.slow
-def test_the_gradient_through_the_windows_of_two_users():
+def test_the_gradient_through_the_smoother_of_two_users():
     rg = kronecker_grid(16, [1], 3, num_tx=2)
     options = {"causal": False, "num_iterations": 1, "precision": "double"}
     detector = dd.TrackingDetector(rg, 0, 1, None, 2, **options)

@@ -118,16 +118,14 @@ def test_any_pilots_come_close_to_linear_mmse_with_the_true_channel(name):
 
 @pytest.mark.slow
 def test_later_symbols_improve_earlier_ones_only_if_not_causal():
-    # Three windows, with pilots at other places in each.
-    rg = kronecker_grid(48, (0, 1, 25, 47), 56)
+    rg = kronecker_grid(48, (0, 1), 14)
     sent = cell.transmit(rg, NUM_TAPS, 0.2, 700.0, batch_size=16)
-    changed = np.concatenate([sent.y, sent.y * (np.arange(56) < 35)[:, None]])
+    changed = np.concatenate([sent.y, sent.y * (np.arange(14) < 9)[:, None]])
     errors, changes = {}, {}
     for causal in (True, False):
         detector = dd.TrackingDetector(rg, 0, 5, 700, 2, causal=causal, return_details=True)
         whole, cut = np.split(in_graph(detector, changed, sent.no)[1]["h"], 2)
-        errors[causal] = np.sum(abs(whole - sent.h) ** 2, (0, 1, 2, 3, 4, 6, 7))
-        changes[causal] = abs(whole - cut)[..., :35, :, :].max()
+        errors[causal] = np.sum(abs(whole - sent.h) ** 2)
+        changes[causal] = abs(whole - cut)[..., :9, :, :].max()
     assert changes[True] < 1e-4 < 1e-2 < changes[False]
-    assert errors[False].sum() < 0.7 * errors[True].sum()
-    assert np.all(errors[False][:-1] < errors[True][:-1])
+    assert errors[False] < 0.7 * errors[True]

@@ -12,7 +12,6 @@ import numpy as np
 import tensorflow as tf
 
 from ...kernels.threads import pool_size
-from ...kernels.xla_flags import calls_may_overlap
 
 #: Examples in a part. Fewer spend their time between steps, and more outgrow a core's cache.
 SMALLEST_PART, LARGEST_PART = 4, 16
@@ -62,7 +61,7 @@ class BatchParts:
         starts = range(0, batch_size, size)
         # Threads would each trace a new function, and none of them knows the caller's tape.
         parts = [run_part(0)] if is_new or len(starts) == 1 else []
-        with ThreadPoolExecutor(pool_size() if calls_may_overlap() else 1) as pool:
+        with ThreadPoolExecutor(pool_size()) as pool:
             parts += pool.map(run_part, starts[len(parts) :])
         return tf.nest.map_structure(lambda *xs: tf.concat(xs, 0)[:batch_size], *parts)
 
