@@ -30,9 +30,6 @@ SPREAD_RATIO = 1.13
 USUAL_CFO = 0.02
 #: The prior odds of block fading, with no ICI, which only a simulation has.
 BLOCK_FADING_ODDS = 0.25
-#: The exponent on the likelihood. On few PRBs, noise sometimes favours an alias of the true CFO.
-#: The data can decide between the two only while both keep a share of the spectrum.
-TEMPERING = 0.5
 #: The strongest delay components, on which the test is made.
 NUM_COMPONENTS = 10
 #: The Legendre orders that the pilots measure.
@@ -75,14 +72,16 @@ def _hypotheses(dopplers: np.ndarray, widest: float) -> Iterator[tuple[np.ndarra
 class DopplerHypotheses:
     """For pilots of this ``energy [stream, symbol, order]``. ``max_doppler`` is in spacings."""
 
-    def __init__(self, pilots: SymbolSet, energy: np.ndarray, max_doppler: float | None) -> None:
+    def __init__(
+        self, pilots: SymbolSet, energy: np.ndarray, max_doppler: float | None, tempering: float
+    ) -> None:
         basis, widest = pilots.basis, WIDEST if max_doppler is None else min(max_doppler, WIDEST)
         self._spectra, weights, varies = map(
             np.array, zip(*_hypotheses(basis.dopplers, widest), strict=True)
         )
         self._prior, self._num_layers = weights / weights.sum(), basis.frame.stream_shape[1]
         self._gains = np.maximum(varies[:, None], np.arange(len(basis.shapes)) == 0).astype(float)
-        self._amplitudes = np.sqrt(energy[..., :NUM_ORDERS])
+        self._amplitudes, self._tempering = np.sqrt(energy[..., :NUM_ORDERS]), tempering
 
         tones = np.concatenate(basis.tones[pilots.symbols, :NUM_ORDERS])
         covariance = np.tensordot(self._spectra, tones[:, None] * tones.conj(), (1, 2))
@@ -114,6 +113,6 @@ class DopplerHypotheses:
         variance = 1 + power[..., None, None] * self._powers[:, None, None]
         misfit = energy / variance + matched.shape[3] * tf.math.log(variance)
         misfit = into_batch(swap_axes(tf.reduce_sum(misfit, [2, 4]), 0, 1))
-        misfit = TEMPERING * sum_by_user(double(misfit), self._num_layers)
+        misfit = self._tempering * sum_by_user(double(misfit), self._num_layers)
         posterior = tf.nn.softmax(np.log(self._prior) - misfit)
         return spectrum._replace(doppler=posterior @ self._spectra, gains=posterior @ self._gains)

@@ -77,9 +77,12 @@ class Evidence(NamedTuple):
 
 
 class SlotEstimator:
-    """``max_doppler`` is in Hz, and bounds the first estimate of the Doppler spread."""
+    """``max_doppler`` is in Hz, and bounds the first estimate of the Doppler spread.
 
-    def __init__(self, basis: SlotBasis, max_doppler: float | None) -> None:
+    ``tempering`` is the exponent on the pilots' likelihood in that estimate.
+    """
+
+    def __init__(self, basis: SlotBasis, max_doppler: float | None, tempering: float = 1.0) -> None:
         self.basis, frame = basis, basis.frame
         data_free = (frame.occupied & ~frame.data.any(1))[frame.pilot_symbols]
         self._pilot_symbols = SymbolSet(basis, frame.pilot_symbols, data_free)
@@ -88,7 +91,7 @@ class SlotEstimator:
         energy = np.einsum("nsk,npk->snp", abs(frame.pilots) ** 2, self._pilot_symbols.reach)
         self._first_power = frame.fft_size * len(data_free) / energy[..., 0].sum()
         widest = max_doppler and max_doppler / frame.subcarrier_spacing
-        self._hypotheses = DopplerHypotheses(self._pilot_symbols, energy, widest)
+        self._hypotheses = DopplerHypotheses(self._pilot_symbols, energy, widest, tempering)
 
     def read(self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None = None) -> Slot:
         """From Sionna's ``y`` and ``no``. ``pilots`` replace the values of the grid's."""

@@ -31,6 +31,9 @@ from .unfinished import repeat_unfinished
 
 #: Steps of the estimator on the DMRS alone.
 PILOT_STEPS = 6
+#: The exponent on the DMRS's likelihood of a Doppler spectrum. On few PRBs, noise can favour an
+#: alias of the CFO, and the data can overrule that only while the true CFO keeps some weight.
+TEMPERING = 0.5
 #: In each iteration: rounds of detection and channel estimation, and steps of belief propagation.
 NUM_ROUNDS, DECODER_STEPS = 3, 10
 #: The Legendre order is chosen for this Doppler with CFO, in subcarrier spacings.
@@ -93,7 +96,7 @@ class TurboReceiver:
         tolerance = polynomial_tolerance(pusch.target_coderate * qam.num_bits)
         num_legendre = legendre_count(2 * np.pi * USUAL_DOPPLER, tolerance)
         basis = SlotBasis(frame, settings.lags, settings.window_lag, num_legendre)
-        self._estimator = SlotEstimator(basis, settings.max_doppler)
+        self._estimator = SlotEstimator(basis, settings.max_doppler, TEMPERING)
         kind = pusch.spreading
         spreading = None if kind is None else Spreading(kind, frame.bins, frame.fft_size)
         detector = DataDetector(qam, frame.num_streams, spreading)
