@@ -9,7 +9,7 @@ from support import complex_normal, to_numpy
 
 STEP = 1e-6
 #: The slot estimator inverts matrices of condition 1e8, whose rounding needs a longer step.
-STEPS = {"DDLMMSEChannelEstimator": 3e-5}
+STEPS = {"DDLMMSEChannelEstimator": 2e-4}
 #: Tracing the gradient of a turbo loop takes minutes, so ``measure_op_by_op`` checks that.
 TRACED = [name for name in LAYERS if name != "PUSCHReceiver"]
 
