@@ -73,10 +73,8 @@ class JointDetector(NamedTuple):
             return detector.equalize(channel, *disturbed, state.decisions, layout)
 
         def decide(layout: Layout, state: Detection) -> Detection:
-            fit, decisions = (
-                state.fit,
-                detector.decide(*equalize(state), layout, fitter.decorrelated),
-            )
+            fit = state.fit
+            decisions = detector.decide(*equalize(state), layout, fitter.decorrelated)
             residual = symbol.received - fitter.channel(fit.responses).apply(decisions.sent.mean)
             return Detection(fit._replace(residual=residual), decisions)
 
