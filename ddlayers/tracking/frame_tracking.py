@@ -211,7 +211,7 @@ class FrameTracking:
         return SymbolResults(
             Detected(
                 Equalized(row, tf.math.real(row)),
-                stored_if(keeps_details, ChannelEstimate(coefficients, error, track.noise)),
+                stored_if(keeps_details, ChannelEstimate(coefficients, error)),
                 stored_if(
                     for_smoother, Measurement(coefficients, double(error), flag, flag[:, None])
                 ),

@@ -22,8 +22,6 @@ class ChannelEstimate(NamedTuple):
     coefficients: tf.Tensor
     #: ``[batch * stream, antenna]``: the error variance on one subcarrier.
     error: tf.Tensor
-    #: ``[batch, antenna]``: the noise variance that this symbol's residual shows.
-    residual_noise: tf.Tensor
 
 
 class Detected(NamedTuple):

@@ -173,13 +173,10 @@ class Tracker:
         """The estimates of the data and of the channel that follow from a detection."""
         fit, information = self.accepted(detection, rejected)
         coefficients = tf.cast(fit.coefficients(prior), kl_basis.dtype)
-        residual_noise = self.fitter.residual_noise(detection.fit, detection.decisions.sent)
         known = (symbol.resolves_first_order, symbol.coverage)
         return Detected(
             detector.estimates(detection, symbol, noise),
-            ChannelEstimate(
-                change_basis(coefficients, kl_basis, back=True), fit.error, residual_noise
-            ),
+            ChannelEstimate(change_basis(coefficients, kl_basis, back=True), fit.error),
             Measurement.of(fit, prior, kl_basis, information, *known),
         )
 
