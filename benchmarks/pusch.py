@@ -142,7 +142,6 @@ def usual(options: Namespace) -> None:
     gaps(USUAL, options)
 
 
-@frames(64)
 def others(options: Namespace) -> None:
     """The same on 12 PRBs, with other profiles, patterns and speeds"""
     gaps(OTHERS, options)

@@ -17,12 +17,10 @@ import tensorflow as tf
 from ..kernels.equalization import Equalized, Filter, interferers, solve_mmse
 from ..kernels.numerics import abs2, scale
 from ..kernels.operator import SymbolChannel
-from ..kernels.spatial import SpatialPosterior
+from ..kernels.spatial import MOST_PRECISION, SpatialPosterior
 
 #: The weight of the old site in an update. More is steadier, and needs more iterations.
 DAMPING = 0.1
-#: The cap on a site's precision over its cavity's, so that a wrong decision can still change.
-MOST_PRECISION = 100.0
 #: The CG truncation error over the square of the next CG step: for one stream, and for several,
 #: whose preconditioner takes shorter steps.
 TRUNCATION_GAIN, TRUNCATION_GAIN_OF_STREAMS = 2.0, 5.0

@@ -20,7 +20,7 @@ from .data_detection import DataDetector, Decisions, Layout
 
 #: A stream's decisions count half where its channel's error over its power is this share of the
 #: constellation's least squared distance.
-ADMITTED_ERROR = 0.35
+ADMITTED_ERROR = 0.7
 
 
 class _State(NamedTuple):

@@ -19,10 +19,10 @@ import tensorflow as tf
 
 from ..kernels.numerics import abs2, double, scale, swap_axes
 from ..kernels.streams import by_stream, into_batch, sum_by_user
-from .slot_basis import SymbolSet
+from .slot_basis import LEADING_ORDERS, SymbolSet
 from .spectrum import Spectrum
 
-#: The widest Doppler spread, in subcarrier spacings.
+#: The widest Doppler spread, in subcarrier spacings. It also decides the Legendre order.
 WIDEST = 0.35
 #: The ratio of one hypothesis's spread to the next one's. Prediction depends on the band's edge.
 SPREAD_RATIO = 1.13
@@ -32,8 +32,6 @@ USUAL_CFO = 0.02
 BLOCK_FADING_ODDS = 0.25
 #: The strongest delay components, on which the test is made.
 NUM_COMPONENTS = 10
-#: The Legendre orders that the pilots measure.
-NUM_ORDERS = 2
 
 
 def _jakes(dopplers: np.ndarray, cfo: float, spread: float) -> np.ndarray:
@@ -81,12 +79,12 @@ class DopplerHypotheses:
         )
         self._prior, self._num_layers = weights / weights.sum(), basis.frame.stream_shape[1]
         self._gains = np.maximum(varies[:, None], np.arange(len(basis.shapes)) == 0).astype(float)
-        self._amplitudes, self._tempering = np.sqrt(energy[..., :NUM_ORDERS]), tempering
+        self._amplitudes, self._tempering = np.sqrt(energy[..., :LEADING_ORDERS]), tempering
 
-        tones = np.concatenate(basis.tones[pilots.symbols, :NUM_ORDERS])
+        tones = np.concatenate(basis.tones[pilots.symbols, :LEADING_ORDERS])
         covariance = np.tensordot(self._spectra, tones[:, None] * tones.conj(), (1, 2))
         distinct, streams = np.unique(self._amplitudes.round(4), axis=0, return_inverse=True)
-        scales = distinct[:, None] * self._gains[:, None, :NUM_ORDERS]
+        scales = distinct[:, None] * self._gains[:, None, :LEADING_ORDERS]
         scales = scales.reshape(*scales.shape[:2], -1)
         powers, vectors = np.linalg.eigh(scales[..., None] * covariance * scales[..., None, :])
         #: ``[stream, hypothesis, eigenvector]``, and ``[stream, measurement, ...]`` likewise.
@@ -102,7 +100,7 @@ class DopplerHypotheses:
         """``matched [batch * stream, symbol, order, antenna, component]``: the matched filter."""
         num_streams, dtype = len(self._powers), matched.dtype
         power, strongest = tf.math.top_k(spectrum.power, min(NUM_COMPONENTS, matched.shape[-1]))
-        chosen = tf.gather(matched[:, :, :NUM_ORDERS], strongest, axis=4, batch_dims=1)
+        chosen = tf.gather(matched[:, :, :LEADING_ORDERS], strongest, axis=4, batch_dims=1)
         whitening = 1 / np.where(self._amplitudes > 1e-3, self._amplitudes, np.inf)
         whitening = tf.constant(whitening[..., None, None], dtype.real_dtype)
         white = scale(whitening, by_stream(chosen, num_streams))

@@ -30,6 +30,8 @@ LARGEST_DOPPLER = 0.55
 LINES_PER_RESOLUTION = 10
 #: Modes with less of the strongest one's amplitude are left out.
 LEAST_MODE = 1e-3
+#: The Legendre orders that hold nearly all of a channel's energy: its mean and its slope.
+LEADING_ORDERS = 2
 
 
 def in_kl_basis(coefficients: tf.Tensor, kl_basis: tf.Tensor, back: bool = False) -> tf.Tensor:

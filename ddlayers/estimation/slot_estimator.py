@@ -25,14 +25,12 @@ from ..kernels.numerics import abs2, double, scale, swap_axes
 from ..kernels.streams import by_stream, for_each_stream, over_batch, sum_streams
 from .channel_fit import LEAST_FREEDOM, LEAST_NOISE, LONGEST_STEP, SoftSymbols
 from .doppler_hypotheses import DopplerHypotheses
-from .slot_basis import SlotBasis, SymbolSet, in_kl_basis
+from .slot_basis import LEADING_ORDERS, SlotBasis, SymbolSet, in_kl_basis
 from .spectrum import Posterior, Spectrum, matrix_times
 
-#: CG steps in a step on the pilots, and in one on the data. Random data need fewer, since they
-#: hardly couple the streams and the orders.
-PILOT_CG_STEPS, DATA_CG_STEPS = 4, 2
-#: On data, the Legendre orders in the curvature. The gradient has all, so the minimum stays.
-CURVATURE_ORDERS = 2
+#: CG steps in a step on the pilots. Random data hardly couple the streams and the orders, and take
+#: one, whose length only the leading orders decide.
+PILOT_CG_STEPS = 4
 
 
 class Slot(NamedTuple):
@@ -249,7 +247,7 @@ class _Newton(NamedTuple):
         def shaped(x: tf.Tensor) -> tf.Tensor:
             return swap_axes(tf.reshape(x, [-1, num_antennas, num_modes, rank]), 1, 2)
 
-        num_steps = PILOT_CG_STEPS if self.on_pilots else DATA_CG_STEPS
+        num_steps = PILOT_CG_STEPS if self.on_pilots else 1
         new, _ = conjugate_gradient(
             [(lambda x: flat(self._curvature(shaped(x))), num_steps)],
             flat(start),
@@ -263,7 +261,7 @@ class _Newton(NamedTuple):
         symbols, spectrum, sent = self.symbols, self.spectrum, self.evidence.sent
         share = self.evidence.admitted * tf.maximum(self.evidence.certainty, 1 / LONGEST_STEP)
         mean = scale(tf.sqrt(share + LEAST_NOISE), sent.mean)
-        basis = spectrum.kl_basis, spectrum.gains[:, : None if self.on_pilots else CURVATURE_ORDERS]
+        basis = spectrum.kl_basis, spectrum.gains[:, : None if self.on_pilots else LEADING_ORDERS]
         channel = symbols.channel(symbols.responses(change, *basis, mean.dtype))
         effect = channel.project(scale(self.weights[:, None], channel.apply(mean)))
         effect *= tf.math.conj(mean)[:, None, None]

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.loops import repeat
 from ..kernels.numerics import as_complex, ratio, real_product, scale, transform_rows
 from ..kernels.small_matrices import invert
 from ..kernels.streams import sum_by_user
@@ -26,12 +25,9 @@ from .slot_basis import SlotBasis
 
 #: A path's power is averaged over this share of its delay plus the band's resolution.
 SMOOTHING = 0.3
-#: The least SNR of a path after a slot's processing gain. From zero, it could not grow again.
-LEAST_PATH_SNR = 1e-3
-#: The least share of the power in each Doppler line and mode, for the same reason.
-LEAST_LINE = 1e-7
-#: Steps of subspace tracking after each change of the power delay profile.
-ROTATIONS = 2
+#: The floor of a path's SNR after the slot's processing gain, and of a Doppler line's share of the
+#: power. From zero, neither could grow again.
+LEAST_POWER = 1e-7
 
 
 def matrix_times(matrix: tf.Tensor, coefficients: tf.Tensor) -> tf.Tensor:
@@ -92,7 +88,7 @@ class Spectrum(NamedTuple):
         """Under this prior."""
         lines = as_complex(self.doppler)
         doppler = tf.einsum("bl,qwl->bqw", lines, _line_products(basis))
-        precision = invert(doppler + LEAST_LINE * np.eye(len(basis.lines)))
+        precision = invert(doppler + LEAST_POWER * np.eye(len(basis.lines)))
         prior = scale(1 / self.power[:, None, None], precision[..., None])
         return Posterior(information, precision, invert(prior + information[..., None]))
 
@@ -118,7 +114,7 @@ class Spectrum(NamedTuple):
         neighbours = tf.constant(_neighbours(basis))
         growth = ratio(*((self.paths * x) @ neighbours for x in (seen, expected)))
         gain = tf.math.real(tf.linalg.trace(posterior.information))[:, None]
-        return self._with_paths(delays, tf.maximum(self.paths * growth, LEAST_PATH_SNR / gain))
+        return self._with_paths(delays, tf.maximum(self.paths * growth, LEAST_POWER / gain))
 
     def learn_doppler(self, basis: SlotBasis, posterior: Posterior, mean: tf.Tensor) -> tf.Tensor:
         """One step on the Doppler spectrum, which a user's layers share."""
@@ -133,21 +129,17 @@ class Spectrum(NamedTuple):
             sum_by_user(abs(tf.math.real(tf.einsum("bqw,qwl->bl", x, products))), num_layers)
             for x in (seen, expected)
         )
-        doppler = (self.doppler + LEAST_LINE) * (ratio(seen, expected) + LEAST_LINE)
+        doppler = (self.doppler + LEAST_POWER) * (ratio(seen, expected) + LEAST_POWER)
         return doppler / tf.reduce_sum(doppler, -1, keepdims=True)
 
     def _with_paths(self, delays: ResponseBasis, power: tf.Tensor) -> "Spectrum":
         def in_basis(kl_basis: tf.Tensor) -> tf.Tensor:
             return transform_rows(kl_basis, tf.constant(delays.paths.T))
 
-        def rotate(_: tf.Tensor, kl_basis: tf.Tensor) -> tf.Tensor:
-            paths = in_basis(kl_basis)
-            covariance = tf.matmul(paths, power[:, None] * paths, transpose_b=True)
-            return rotated_towards(
-                kl_basis, covariance, tf.reduce_sum(power[:, None] * paths**2, -1)
-            )
-
-        kl_basis = repeat(rotate, self.kl_basis, ROTATIONS)
+        paths = in_basis(self.kl_basis)
+        covariance = tf.matmul(paths, power[:, None] * paths, transpose_b=True)
+        diagonal = tf.reduce_sum(power[:, None] * paths**2, -1)
+        kl_basis = rotated_towards(self.kl_basis, covariance, diagonal)
         components = tf.reduce_sum(power[:, None] * in_basis(kl_basis) ** 2, -1)
         return self._replace(paths=power, kl_basis=kl_basis, power=components)
 

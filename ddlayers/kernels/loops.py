@@ -43,6 +43,8 @@ def repeat(
     """Apply ``step(index, state)`` ``count`` times, or only as long as another ``is_due``."""
     if count == 0:
         return state
+    if count == 1 and is_due is None:
+        return _shaped_like(step(tf.constant(0), state), state)
     return _loop(lambda index, old: _shaped_like(step(index, old), old), state, count, is_due)
 
 

@@ -24,8 +24,8 @@ from .streams import by_stream, into_batch
 
 #: Times within a symbol at which the Gram matrix is evaluated. Each costs an inverse.
 NUM_NODES = 3
-#: The cap on a neighbour's prior precision over its SNR. Beyond it, the neighbour counts as known.
-MOST_NEIGHBOUR_PRECISION = 100.0
+#: The cap on a symbol's prior precision over its SNR, so that a wrong decision can still change.
+MOST_PRECISION = 100.0
 #: The precision of a symbol that is known, and the least of one that is not.
 KNOWN, LEAST_PRECISION = 1e12, 1e-9
 #: Roundings by which the diagonal is raised, so that dependent streams leave it positive.
@@ -51,7 +51,7 @@ def spatial_information(
     snr = short_sum(node_weights * diagonal(gram), 2) + LEAST_PRECISION
     rounding = LOADING * np.finfo(weights.dtype.as_numpy_dtype).eps
     variance = by_stream(neighbour_variance, channel.num_streams)
-    prior = 1 / (variance + 1 / (MOST_NEIGHBOUR_PRECISION * snr))
+    prior = 1 / (variance + 1 / (MOST_PRECISION * snr))
     loaded = diagonal_matrix(prior + rounding * (snr + prior))
     errors = invert(gram + loaded[:, :, :, None])
     information = invert(short_sum(scale(node_weights, errors), 3)) - diagonal_matrix(prior)

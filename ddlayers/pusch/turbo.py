@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from ..detection.data_detection import DataDetector
 from ..detection.slot_detection import SlotDetector
+from ..estimation.doppler_hypotheses import WIDEST
 from ..estimation.slot_basis import SlotBasis
 from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
 from ..estimation.slot_outputs import SlotOutputs
@@ -29,15 +30,13 @@ from .format import PUSCHFormat
 from .transport_block import Decoded, TransportBlockDecoder
 from .unfinished import repeat_unfinished
 
-#: Steps of the estimator on the DMRS alone.
-PILOT_STEPS = 6
+#: Steps of the estimator on the DMRS alone. With more, the spectrum starts to fit their noise.
+PILOT_STEPS = 4
 #: The exponent on the DMRS's likelihood of a Doppler spectrum. On few PRBs, noise can favour an
 #: alias of the CFO, and the data can overrule that only while the true CFO keeps some weight.
 TEMPERING = 0.5
 #: In each iteration: rounds of detection and channel estimation, and steps of belief propagation.
 NUM_ROUNDS, DECODER_STEPS = 3, 10
-#: The Legendre order is chosen for this Doppler with CFO, in subcarrier spacings.
-USUAL_DOPPLER = 0.35
 #: The most symbols over which the estimate grows outward from a DMRS. Over more it loses the
 #: phase, so such a slot starts from the tracker, which takes one symbol after another.
 LONGEST_REACH = 4
@@ -94,7 +93,7 @@ class TurboReceiver:
         self._settings, self._frame = settings, frame
         self._qam = qam = SquareQAM(pusch.num_bits_per_symbol)
         tolerance = polynomial_tolerance(pusch.target_coderate * qam.num_bits)
-        num_legendre = legendre_count(2 * np.pi * USUAL_DOPPLER, tolerance)
+        num_legendre = legendre_count(2 * np.pi * WIDEST, tolerance)
         basis = SlotBasis(frame, settings.lags, settings.window_lag, num_legendre)
         self._estimator = SlotEstimator(basis, settings.max_doppler, TEMPERING)
         kind = pusch.spreading
