@@ -3,14 +3,17 @@
 import csv
 import math
 from argparse import Namespace
+from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sionna.phy
+from scipy.special import expit
 from sionna.phy import SPEED_OF_LIGHT
 
-from ddlayers import PUSCHReceiver
+from ddlayers import PUSCHReceiver, private_names
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.names import PUSCH_RECEIVERS
 from ddlayers.sim.pusch_link import Cell, PUSCHLink
@@ -82,10 +85,9 @@ OTHERS = {
         20,
     ),
     "360 km/h, 3 DMRS, CDL-B": (link_settings(360, 3, channel="CDL-B", **NARROW), 8),
-    "500 km/h, 3 DMRS, MCS 3": (link_settings(500, 3, mcs=3, **NARROW), -3),
     "1000 km/h, 4 DMRS": (link_settings(1000, 4, **NARROW), 6),
 }
-HARDEST = ("500 km/h, 2 DMRS, TDL-E", "1000 km/h, 4 DMRS", "500 km/h, 3 DMRS, MCS 3")
+LOW_SNR = {"500 km/h, 3 DMRS, MCS 3": (link_settings(500, 3, mcs=3, **NARROW), -3)}
 
 
 def block_error_rate(link: PUSCHLink, name: str, snr_db: float, options: Namespace) -> float:
@@ -98,11 +100,16 @@ def block_error_rate(link: PUSCHLink, name: str, snr_db: float, options: Namespa
 def needed_snr(
     link: PUSCHLink, name: str, start: float, step: float, options: Namespace, bler: float = 0.1
 ) -> float:
-    """Where the BLER crosses ``bler``, or infinity if eight steps upward do not get there."""
+    """The :func:`crossing` of one receiver."""
+    return crossing(lambda snr_db: block_error_rate(link, name, snr_db, options), start, step, bler)
+
+
+def crossing(rate: Callable[[float], float], start: float, step: float, target: float) -> float:
+    """The SNR at which a rate falls to ``target``; infinity if eight steps do not get there."""
 
     def excess(snr_db: float) -> float:
         # The offset keeps a point without errors on the logarithmic scale.
-        return math.log((block_error_rate(link, name, snr_db, options) + 0.02) / (bler + 0.02))
+        return math.log((rate(snr_db) / target + 0.2) / 1.2)
 
     last = excess(start)
     step = step if last > 0 else -step
@@ -147,18 +154,10 @@ def others(options: Namespace) -> None:
     gaps(OTHERS, options)
 
 
-class _Thorough(EqualSteps):
-    def _make_receiver(self, name: str) -> Any:
-        if name != "pusch":
-            return super()._make_receiver(name)
-        receiver = PUSCHReceiver(self.cell.transmitter(), l_min=self.l_min, num_iterations=8)
-        return lambda slots: receiver(slots.y, slots.no)
-
-
-@frames(64)
-def thorough(options: Namespace) -> None:
-    """The hardest of those, with num_iterations=8"""
-    gaps({name: OTHERS[name] for name in HARDEST}, options, _Thorough)
+@frames(512)
+def low_snr(options: Namespace) -> None:
+    """The same where the DMRS undersample the channel and the decisions are poor"""
+    gaps(LOW_SNR, options)
 
 
 @frames(512)
@@ -169,6 +168,43 @@ def floor(options: Namespace) -> None:
     link = PUSCHLink("pusch", *link_settings(500, 4, **TWO_USERS, **NARROW))
     blocks = 2 * BATCH * -(-options.frames // BATCH)
     row(blocks, *(round(blocks * block_error_rate(link, "pusch", s, options)) for s in snrs_db))
+
+
+def near_far(options: Namespace) -> None:
+    """Failed blocks of a user at 10 dB, on the PRBs of one at 30 dB"""
+    header("Slots", "Failed at 10 dB", "Failed at 30 dB")
+    cell, fading, _ = link_settings(360, 4, resource_blocks=8, **TWO_USERS)
+    link, failed = PUSCHLink("pusch", cell, fading, gains_db=(0, 20)), []
+    sionna.phy.config.seed = options.seed
+    for _ in range(-(-options.frames // BATCH)):
+        slots = link.transmit(BATCH, 10)
+        failed.extend(np.any(link.receive(slots, "pusch") != slots.bits, -1))
+    row(len(failed), *np.sum(failed, 0))
+
+
+def calibration(options: Namespace) -> None:
+    """The LLRs' errors over the number that they predict, where most blocks fail and where few do"""
+    edges = [0, 2, 4, 6, 8, 10]
+    header("Link", "SNR, dB", *(f"LLR {a} to {b}" for a, b in pairwise(edges)), "Errors above 10")
+    for name, settings, snrs_db in (
+        ("500 km/h, 4 DMRS", link_settings(500, 4, **NARROW), (3, 7, 15)),
+        ("360 km/h, 2 DMRS", link_settings(360, 2, **NARROW), (3, 7, 15)),
+        ("two users", link_settings(500, 4, **TWO_USERS, resource_blocks=6), (1, 5)),
+    ):
+        link = PUSCHLink("ideal", *settings)
+        transmitter = link.cell.transmitter()
+        receiver = PUSCHReceiver(transmitter, l_min=link.l_min, return_details=True)
+        for snr_db in snrs_db:
+            sionna.phy.config.seed, (counted, predicted) = options.seed, np.zeros((2, len(edges)))
+            for _ in range(-(-options.frames // BATCH)):
+                slots = link.transmit(BATCH, snr_db)
+                llr = np.ravel(receiver(slots.y, slots.no)[1]["llr"])
+                sent = np.ravel(private_names.read(transmitter, "tb_encoder")(slots.bits)) > 0
+                bins = np.digitize(abs(llr), edges) - 1
+                counted += np.bincount(bins, (llr > 0) != sent, len(edges))
+                predicted += np.bincount(bins, expit(-abs(llr)), len(edges))
+            ratios = (f"{ratio:.1f}" for ratio in (counted / predicted)[:-1])
+            row(name, snr_db, *ratios, f"{counted[-1]:.0f} for {predicted[-1]:.1f}")
 
 
 def offsets(options: Namespace) -> None:
@@ -209,5 +245,6 @@ def standard_all(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    sections = [peers, usual, others, thorough, floor, offsets, standard, standard_all]
+    sections = [peers, usual, others, low_snr, floor, near_far, calibration, offsets]
+    sections += [standard, standard_all]
     run(__doc__, sections, frames=128)

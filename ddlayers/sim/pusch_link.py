@@ -101,18 +101,27 @@ class Slots(NamedTuple):
 
 
 class PUSCHLink:
-    """SNR is one layer's mean power on a subcarrier over the noise there, at each antenna."""
+    """SNR is one layer's mean power on a subcarrier over the noise there, at each antenna.
+
+    ``gains_db`` raise each user's power above that.
+    """
 
     #: Of belief propagation in Sionna's receivers: their default.
     num_decoder_steps = 20
 
     def __init__(
-        self, receiver: str, cell: Cell, fading: Fading, frequency_offset: Any = 0.0
+        self,
+        receiver: str,
+        cell: Cell,
+        fading: Fading,
+        frequency_offset: Any = 0.0,
+        gains_db: Any = 0.0,
     ) -> None:
         self.cell, self.fading, self._transmitter = cell, fading, cell.transmitter()
         self.rg = self._transmitter.resource_grid
         self._frame = frame = Frame(self.rg)
         self._cfos = user_cfos(frequency_offset, frame)
+        self._gains = 10 ** (np.reshape(gains_db, [-1, 1, 1, 1]) / 20)
         model = fading.model(cell.num_layers, PRECISION)
         longest, prefix = fading.longest_delay(model, frame), int(frame.prefixes.min())
         # The prefix is short on a narrow band. The paths always stay, and their tails if they fit.
@@ -129,9 +138,9 @@ class PUSCHLink:
     def transmit(self, batch_size: int, snr_db: float) -> Slots:
         """Draw slots from ``sionna.phy.config``'s generator. The draws do not depend on the SNR."""
         (x, bits), no = self._transmitter(batch_size), tf.constant(10 ** (-snr_db / 10), tf.float32)
-        sent = self._modulator(x)
+        sent = self._modulator(x * self._gains)
         received, taps = propagate(self._channel, sent, no, self._frame, self._cfos)
-        h = blocks_to_ofdm_channel(taps, self.rg, self.l_min)
+        h = blocks_to_ofdm_channel(taps, self.rg, self.l_min) * self._gains
         y_without_ici = ApplyOFDMChannel(precision=PRECISION)(x, h, no)
         return Slots(bits, demodulate(received, self._frame, self.l_min), no, h, y_without_ici)
 
@@ -174,9 +183,9 @@ class PUSCHLink:
         receiver = nr.PUSCHReceiver(transmitter, estimator, detector, decoder, precision=PRECISION)
         return tf.function(receiver, jit_compile=estimator in (None, "perfect"))
 
-    def _sionnas_best(self) -> Callable[[Slots], tf.Tensor]:
-        """Genie-aided LMMSE interpolation, given the true covariances and the ICI power."""
-        rg, fading, dmrs = self.rg, self.fading, self.cell.configs()[0].dmrs
+    def _covariances(self) -> tuple[tf.Tensor, ...]:
+        """The channel's, in time and in frequency."""
+        rg, fading = self.rg, self.fading
         kind, profile = fading.channel.split("-")
         if kind != "TDL":
             raise ValueError(
@@ -185,12 +194,15 @@ class PUSCHLink:
             )
         motion = (fading.speed_kmh / 3.6, fading.carrier_frequency, rg.ofdm_symbol_duration)
         band = (rg.subcarrier_spacing, rg.fft_size, fading.delay_spread)
-        interpolator = ofdm.LMMSEInterpolator(
-            rg.pilot_pattern,
+        return (
             ofdm.tdl_time_cov_mat(profile, *motion, rg.num_ofdm_symbols, precision=PRECISION),
             ofdm.tdl_freq_cov_mat(profile, *band, precision=PRECISION),
-            order="f-t",
         )
+
+    def _sionnas_best(self) -> Callable[[Slots], tf.Tensor]:
+        """Genie-aided LMMSE interpolation, given the true covariances and the ICI power."""
+        rg, fading, dmrs = self.rg, self.fading, self.cell.configs()[0].dmrs
+        interpolator = ofdm.LMMSEInterpolator(rg.pilot_pattern, *self._covariances(), order="f-t")
         layout = (dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data)
         best = self._sionnas(
             nr.PUSCHLSChannelEstimator(rg, *layout, interpolator=interpolator, precision=PRECISION)

@@ -1,0 +1,90 @@
+"""PUSCHReceiver on the clustered channels of TR 38.901, down to 1% BLER: in docs/pusch.md."""
+
+import functools
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import sionna.phy
+import tensorflow as tf
+from sionna.phy.channel import gen_single_sector_topology
+from sionna.phy.channel.tr38901 import AntennaArray, UMa
+from sionna.phy.utils import complex_normal
+
+from ddlayers.grid.frame import Frame
+from ddlayers.sim.channels import Fading
+from ddlayers.sim.pusch_link import Cell, Slots
+
+from .pusch import BATCH, EqualSteps, block_error_rate, crossing
+from .report import header, row, run
+
+CELL = Cell(14, 1, 12, 30e3, dmrs_additional_position=2)
+#: The delay spread is that of CDL-C. UMa draws its own for each user.
+SETTINGS = (300e-9, 3.5e9, 360.0, 4)
+#: The SNR at which the slots are drawn, before their noise is added.
+CLEAN_DB = 200
+
+
+class _UrbanMacro(Fading):
+    """An outdoor user anywhere in a sector, with no path loss or shadowing."""
+
+    def model(self, num_layers: int, precision: str) -> UMa:
+        element = ("single", "V", "omni", self.carrier_frequency)
+        arrays = (AntennaArray(1, n, *element) for n in (num_layers, self.num_rx_ant))
+        return self.dropped(UMa(self.carrier_frequency, "low", *arrays, "uplink", False, False))
+
+    def dropped(self, model: UMa) -> UMa:
+        """With new users."""
+        speeds = dict.fromkeys(("min_ut_velocity", "max_ut_velocity"), self.speed_kmh / 3.6)
+        topology = gen_single_sector_topology(BATCH, 1, "uma", indoor_probability=0.0, **speeds)
+        model.set_topology(*topology)
+        return model
+
+    def longest_delay(self, model: Any, frame: Frame) -> float:
+        return frame.prefixes.min() - 2.0
+
+
+class _Replayed(EqualSteps):
+    """Draws its slots once, which takes long. Sionna's best is given their own covariances."""
+
+    def __init__(self, fading: Fading, options: Namespace) -> None:
+        sionna.phy.config.seed = options.seed
+        super().__init__("pusch", CELL, fading)
+        self._drawn, self._next = [], 0
+        for _ in range(-(-options.frames // BATCH)):
+            if isinstance(fading, _UrbanMacro):
+                fading.dropped(self._channel.channel_model)
+            self._drawn.append(super().transmit(BATCH, CLEAN_DB))
+
+    def transmit(self, batch_size: int, snr_db: float) -> Slots:
+        slots, self._next = self._drawn[self._next], (self._next + 1) % len(self._drawn)
+        no = tf.constant(10 ** (-snr_db / 10), tf.float32)
+        noise = complex_normal(slots.y.shape, no)
+        return slots._replace(y=slots.y + noise, no=no, y_without_ici=slots.y_without_ici + noise)
+
+    def _covariances(self) -> tuple[tf.Tensor, ...]:
+        h = np.concatenate([slots.h for slots in self._drawn]).astype(complex)
+        rows = (x.reshape(-1, x.shape[-1]) for x in (h.swapaxes(-1, -2), h))
+        return tuple(tf.constant(x.T @ x.conj() / len(x), tf.complex64) for x in rows)
+
+
+def tails(options: Namespace) -> None:
+    """The SNR for 10% and for 1% BLER"""
+    columns = ("Perfect-CSI reference, dB", "PUSCHReceiver, dB above it", "Sionna's best, likewise")
+    header("Channel", "BLER", *columns)
+    for fading in (Fading("CDL-C", *SETTINGS), _UrbanMacro("UMa", *SETTINGS)):
+        link, start = _Replayed(fading, options), 4.0
+        rate = functools.cache(functools.partial(block_error_rate, link, options=options))
+        for bler in (0.1, 0.01):
+            reference = crossing(functools.partial(rate, "ideal"), start, 1, bler)
+            start = np.floor(reference)
+            gaps = (
+                crossing(functools.partial(rate, name), start + ahead, 1, bler) - reference
+                for name, ahead in (("pusch", 0), ("sionna_best", 1))
+            )
+            cells = (f"{gap:.1f}" if np.isfinite(gap) else "over 8" for gap in gaps)
+            row(fading.channel, f"{bler:.0%}", f"{reference:.1f}", *cells)
+
+
+if __name__ == "__main__":
+    run(__doc__, [tails], frames=512)
