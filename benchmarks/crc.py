@@ -9,11 +9,9 @@ from unittest import mock
 import numpy as np
 import sionna.phy
 import tensorflow as tf
-from sionna.phy.fec.crc import CRCEncoder
 
 from ddlayers import PUSCHReceiver
-from ddlayers.coding import ldpc
-from ddlayers.pusch import transport_block
+from ddlayers.coding import ldpc, segmentation
 from ddlayers.sim.pusch_link import PUSCHLink
 
 from .pusch import TWO_USERS, link_settings
@@ -25,15 +23,8 @@ TESTED_BITS = 7
 RULES = {"CRC and parity checks (the receiver)": True, "CRC alone": False}
 
 
-class _ShortCheck:
-    def __init__(self, degree: str, length: int) -> None:
-        encoder = CRCEncoder(degree)
-        self._payload = length - encoder.crc_length
-        self._generator = encoder(tf.eye(self._payload))[:, -TESTED_BITS:]
-
-    def __call__(self, bits: tf.Tensor) -> tf.Tensor:
-        expected = bits[..., : self._payload] @ self._generator % 2
-        return tf.reduce_all(expected == bits[..., -TESTED_BITS:], -1)
+def _short_check(crc: segmentation.CRC, bits: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_all((crc.attach(bits[..., :-16]) == bits)[..., -TESTED_BITS:], -1)
 
 
 @contextlib.contextmanager
@@ -74,7 +65,7 @@ def accidents(options: Namespace) -> None:
     for name, checks_parity in RULES.items():
         with (
             _stopping_rule(checks_parity),
-            mock.patch.object(transport_block, "_Check", _ShortCheck),
+            mock.patch.object(segmentation.CRC, "holds", _short_check),
         ):
             is_wrong, crc_holds = _outcomes(link, _receiver(link), -4, options)
         row(

@@ -1,26 +1,22 @@
 """PUSCHReceiver on standard slots: the tables of docs/pusch.md."""
 
-import csv
 import math
 from argparse import Namespace
 from collections.abc import Callable
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sionna.phy
 from scipy.special import expit
-from sionna.phy import SPEED_OF_LIGHT
 
-from ddlayers import PUSCHReceiver, private_names
+from ddlayers import PUSCHReceiver
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.names import PUSCH_RECEIVERS
 from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
 from .report import frames, header, row, run
 
-REQUIREMENTS = Path(__file__).parents[2] / "shared" / "pusch" / "ts38104.csv"
 BATCH = 32
 
 
@@ -183,7 +179,7 @@ def near_far(options: Namespace) -> None:
 
 
 def calibration(options: Namespace) -> None:
-    """The LLRs' errors over the number that they predict, where most blocks fail and where few do"""
+    """The LLRs' errors over the number that they predict"""
     edges = [0, 2, 4, 6, 8, 10]
     header("Link", "SNR, dB", *(f"LLR {a} to {b}" for a, b in pairwise(edges)), "Errors above 10")
     for name, settings, snrs_db in (
@@ -199,7 +195,7 @@ def calibration(options: Namespace) -> None:
             for _ in range(-(-options.frames // BATCH)):
                 slots = link.transmit(BATCH, snr_db)
                 llr = np.ravel(receiver(slots.y, slots.no)[1]["llr"])
-                sent = np.ravel(private_names.read(transmitter, "tb_encoder")(slots.bits)) > 0
+                sent = np.ravel(transmitter.tb_encoder(slots.bits)) > 0
                 bins = np.digitize(abs(llr), edges) - 1
                 counted += np.bincount(bins, (llr > 0) != sent, len(edges))
                 predicted += np.bincount(bins, expit(-abs(llr)), len(edges))
@@ -212,39 +208,6 @@ def offsets(options: Namespace) -> None:
     gaps(OFFSETS, options)
 
 
-def _margins(options: Namespace, only_prbs: int | None = None) -> None:
-    if not REQUIREMENTS.exists():
-        print("Skipped: ../shared/pusch/ts38104.csv is absent.")
-        return
-    columns = ("khz", "prbs", "layers", "antennas", "channel", "mcs", "snr_db")
-    header("kHz", "PRBs", "Layers", "Antennas", "Channel", "MCS", "Required SNR, dB", "Margin, dB")
-    for entry in csv.DictReader(REQUIREMENTS.read_text().splitlines()):
-        if only_prbs not in (None, int(entry["prbs"])):
-            continue
-        khz, blocks, layers, antennas = (int(entry[name]) for name in columns[:4])
-        profile, doppler = entry["channel"].removeprefix("TDL").split("-")
-        speed_kmh = 3.6 * float(doppler) * SPEED_OF_LIGHT / 4e9
-        fading = Fading(f"TDL-{profile}", float(profile[1:]) * 1e-9, 4e9, speed_kmh, antennas)
-        link = PUSCHLink("pusch", Cell(int(entry["mcs"]), 1, blocks, khz * 1e3, 1, layers), fading)
-        # The standard's SNR is that of all layers together.
-        required = float(entry["snr_db"]) - 10 * math.log10(layers)
-        needed = needed_snr(link, "pusch", required - 2.5 * layers**0.5, 1.5, options, 0.3)
-        row(*(entry[name] for name in columns), f"{required - needed:.1f}")
-
-
-@frames(64)
-def standard(options: Namespace) -> None:
-    """The margin to 30% BLER on the 5 MHz links of TS 38.104 8.2.1, with no retransmission"""
-    _margins(options, 25)
-
-
-@frames(64)
-def standard_all(options: Namespace) -> None:
-    """The same on every bandwidth"""
-    _margins(options)
-
-
 if __name__ == "__main__":
     sections = [peers, usual, others, low_snr, floor, near_far, calibration, offsets]
-    sections += [standard, standard_all]
     run(__doc__, sections, frames=128)

@@ -12,13 +12,15 @@ from .layers.fd_ls_channel_estimator import FDLSChannelEstimator
 from .layers.ici_equalizer import ICIEqualizer
 from .layers.inverse_dd_transform import InverseDDTransform
 from .layers.pusch_receiver import PUSCHReceiver
+from .layers.pusch_transmitter import PUSCHTransmitter
 from .layers.sequential_detector import SequentialDetector
 from .layers.spreader import Spreader
 from .layers.srs_resource_grid_mapper import SRSResourceGridMapper
 from .layers.symbol_phases import SymbolPhases
+from .layers.tb_decoder import TBDecoder
+from .layers.tb_encoder import TBEncoder
 from .layers.tracking_detector import TrackingDetector
 from .nr.high_speed_train import HighSpeedTrain
-from .nr.pusch_transmitter import PUSCHTransmitter
 from .nr.srs_config import SRSConfig
 from .nr.srs_generator import nr_srs
 from .nr.srs_grid import SRSResourceGrid
@@ -51,6 +53,8 @@ __all__ = [
     "Spreader",
     "SweepResults",
     "SymbolPhases",
+    "TBDecoder",
+    "TBEncoder",
     "TrackingDetector",
     "blocks_to_ofdm_channel",
     "blocks_to_time_channel",

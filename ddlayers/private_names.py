@@ -26,10 +26,11 @@ ATTRIBUTES = {
     "OFDMDemodulator": ("phase_compensation",),
     "PilotPattern": ("pilots",),
     "SystemLevelChannel": ("scenario",),
-    "LDPC5GEncoder": ("bg",),
+    "LDPC5GEncoder": ("bg", "encode_fast"),
+    "TBEncoder": ("encoder",),
     "PUSCHTransmitter": (
         "tb_size", "target_coderate", "num_bits_per_symbol", "n_rnti", "n_id", "pusch_configs",
-        "tb_encoder", "mapper", "layer_mapper", "resource_grid_mapper", "precoder",
+        "pusch_config", "resource_grid", "pilot_pattern", "tb_encoder", "layer_mapper", "precoder",
     ),
     "TDL": (
         *_MOTION, "scale_delays", "num_sinusoids", "los_angle_of_arrival", "num_rx_ant",
@@ -69,6 +70,12 @@ def read(source: Any, name: str) -> Any:
     if not hasattr(source, f"_{name}"):
         raise _missing(f"{type(source).__name__}._{name}")
     return getattr(source, f"_{name}")
+
+
+def write(target: Any, values: dict[str, Any]) -> None:
+    """Set ``target._name`` for each of these names, for Sionna's own code to read."""
+    for name, value in values.items():
+        setattr(target, f"_{name}", value)
 
 
 def tape_is_recording() -> bool:

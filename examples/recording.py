@@ -29,8 +29,8 @@ def read(path, record, radio):
     return grant, np.unpackbits(file[f"payload{record}"]), grid[None, None]
 
 
-def transmitter(grant):
-    """The handset's transmitter, from the fields of a FAPI PUSCH PDU."""
+def pusch_config(grant):
+    """The handset's ``PUSCHConfig``, from the fields of a FAPI PUSCH PDU."""
     carrier = nr.CarrierConfig(
         subcarrier_spacing=SUBCARRIER_SPACING_KHZ,
         n_size_grid=CARRIER_PRBS,
@@ -42,7 +42,7 @@ def transmitter(grant):
     config.num_layers = config.num_antenna_ports = grant["nrOfLayers"]
     # FAPI counts the MCS tables from 0, and gives the DMRS ports and symbols as bitmaps.
     config.tb.mcs_table, config.tb.mcs_index = grant["mcsTable"] + 1, grant["mcsIndex"]
-    config.tb.n_id, config.tb.rv = grant["dataScramblingId"], grant["rvIndex"]
+    config.tb.n_id = grant["dataScramblingId"]
     dmrs = config.dmrs
     dmrs.n_id, dmrs.n_scid = grant["ulDmrsScramblingId"], grant["SCID"]
     dmrs.num_cdm_groups_without_data = grant["numDmrsCdmGrpsNoData"]
@@ -54,7 +54,12 @@ def transmitter(grant):
             f"The grant has DMRS on the symbols {symbols}, which mapping type B with a single "
             "symbol does not give. Set this cell's mapping_type and dmrs.length above."
         )
-    return dd.PUSCHTransmitter(config, standard_dmrs=True)
+    return config
+
+
+def transmitter(*grants):
+    """The transmitter of these users of one slot."""
+    return dd.PUSCHTransmitter([pusch_config(grant) for grant in grants], standard_dmrs=True)
 
 
 def plot(y, h, is_data):
@@ -91,7 +96,7 @@ def main(arguments=None):
         )
 
     receiver = dd.PUSCHReceiver(transmitter(grant), return_tb_crc_status=True, return_details=True)
-    bits, crc_holds, details = receiver(y)
+    bits, crc_holds, details = receiver(y, rv=grant["rvIndex"])
     bits = np.asarray(bits[0, 0], np.uint8)
     print(f"{len(bits)} bits, starting with {np.packbits(bits)[:8].tobytes().hex()}")
     print(f"CRC holds: {bool(crc_holds[0, 0])}; SNR: {details['user_snr_db'][0, 0]:.1f} dB")

@@ -16,6 +16,8 @@ import pytest
 import sionna.phy
 import tensorflow as tf
 
+from ddlayers.layers import pusch_receiver
+
 # Optimising a graph that runs once costs more than it saves. test_among_sionna.py keeps it on.
 tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 # Lets the support modules' asserts explain themselves.
@@ -39,3 +41,6 @@ def without_xla(monkeypatch):
         return function(*args, **options | {"jit_compile": False})
 
     monkeypatch.setattr(tf, "function", uncompiled)
+    # No other test may inherit a receiver that was not compiled.
+    unshared = functools.cache(pusch_receiver._receiver.__wrapped__)
+    monkeypatch.setattr(pusch_receiver, "_receiver", unshared)

@@ -33,6 +33,7 @@ INSTANCES = {
     "PilotPattern": lambda: PilotPattern(np.ones((1, 1, 1, 2)), np.ones((1, 1, 2), complex)),
     "SystemLevelChannel": lambda: UMi(3.5e9, "low", antenna(), antenna(), "uplink"),
     "LDPC5GEncoder": lambda: LDPC5GEncoder(64, 128),
+    "TBEncoder": lambda: sionna.phy.nr.TBEncoder(64, 128, 0.5, 2),
     "PUSCHTransmitter": lambda: sionna.phy.nr.PUSCHTransmitter(
         sionna.phy.nr.PUSCHConfig(precoding="codebook", num_antenna_ports=2)
     ),

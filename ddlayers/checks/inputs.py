@@ -103,6 +103,14 @@ def integer_input(
         tf.debugging.Assert(tf.reduce_all(is_integer_up_to(value, high)), [message])
 
 
+def binary_input(name: str, value: Any) -> None:
+    """Refuse bits other than 0 and 1, if their values are known by now. NaN passes."""
+    known = tf.get_static_value(value) if isinstance(value, tf.Tensor) else None
+    if known is not None:
+        for wrong in known[(known != 0) & (known != 1) & ~np.isnan(known)]:
+            raise ValueError(f"{name} holds {wrong:g}, which is no bit. Pass zeros and ones.")
+
+
 def noise_shape(no: Any, y: Any) -> None:
     """``no`` is a scalar, or has the leading axes of ``[batch, num_rx, num_rx_ant]``."""
     shape, leading = static_shape("no", no), list(y.shape[:3])

@@ -95,6 +95,10 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
             *("--dmrs-cdm-groups", int, "N"),
             "those without data; 1 puts data between the DMRS (default: 2)",
         ),
+        "harq": (
+            *("--harq", int, "N"),
+            "send a block up to N times, and also give throughput and residual BLER",
+        ),
     },
     "Dask": {
         "workers": ("--workers", int, "N", "start N worker processes on this machine"),

@@ -70,16 +70,22 @@ def _sweep(options: dict[str, Any]) -> None:
 
 
 def _table(rows: list[dict[str, Any]], rates: tuple[str, ...]) -> str:
+    from ..sweeps.results import rate_label
+
+    has_harq = "throughput" in rows[0]
     lines = [["receiver", "km/h", "SNR dB", "frames", "bit errors"]]
     for rate in rates:
-        lines[0] += [rate.upper(), "95% interval"]
-    lines[0] += ["lost symbols"]
+        lines[0] += [rate_label(rate), "95% interval"]
+    lines[0] += ["throughput", "Mbit/s"] if has_harq else ["lost symbols"]
     for row in sorted(rows, key=lambda row: (row["speed_kmh"], row["snr_db"])):
         cells = [row["receiver"], f"{row['speed_kmh']:g}", f"{row['snr_db']:g}"]
         cells += [str(row["frames"]), str(row["bit_errors"])]
         for rate in rates:
             cells += [f"{row[rate]:.2e}", f"{row[rate + '_low']:.1e} to {row[rate + '_high']:.1e}"]
-        lines.append([*cells, "-" if row["lost_symbols"] is None else str(row["lost_symbols"])])
+        if has_harq:
+            lines.append([*cells, f"{row['throughput']:.3f}", f"{row['throughput_mbps']:.2f}"])
+        else:
+            lines.append([*cells, "-" if row["lost_symbols"] is None else str(row["lost_symbols"])])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])

@@ -9,7 +9,7 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 from .. import private_names
 from ..grid.frame import Frame
 from ..kernels.qam import SquareQAM
-from .ldpc import ResumableDecoder
+from .ldpc import ResumableDecoder, buffer_variables
 
 #: Belief-propagation steps inside the symbol loop; the user's own decoder finishes the work.
 NUM_DECODER_ITERATIONS = 10
@@ -25,6 +25,12 @@ def encoder_to_config(encoder: LDPC5GEncoder) -> dict[str, Any]:
         "num_bits_per_symbol": bits,
         "bg": private_names.read(encoder, "bg"),
     }
+
+
+def sent_variables(encoder: LDPC5GEncoder) -> np.ndarray:
+    """The variable node of each bit that Sionna's encoder sends."""
+    sent = buffer_variables(encoder)[: encoder.n]
+    return sent if encoder.num_bits_per_symbol is None else sent[np.asarray(encoder.out_int)]
 
 
 class CodeFeedback:
@@ -48,7 +54,7 @@ class CodeFeedback:
         self._places = (frame.bins[:, None] * qam.num_bits + np.arange(qam.num_bits)).ravel()
         self._coded_bits = np.zeros(frame.fft_size * qam.num_bits, int)
         self._coded_bits[self._places] = np.arange(self._length)
-        self._decoder = ResumableDecoder(encoder, precision)
+        self._decoder = ResumableDecoder(encoder, sent_variables(encoder), precision)
 
     def __call__(self, llr: tf.Tensor) -> tf.Tensor:
         """Both are ``[row, subcarrier * bit]``."""

@@ -1,15 +1,20 @@
-r"""Sionna's LDPC decoder, set up to run inside a receiver's loop.
+r"""Sionna's 5G LDPC code without its rate matching, and its decoder for a receiver's loop.
 
-Its node updates are replaced by ones that give the same sum-product decoding. Sionna's find each
-edge's node from a ragged tensor, which XLA takes seconds to fold, and evaluate their exponentials
-inside gathers, where it does not vectorise them. Here a variable sends :math:`\tanh(L / 2)`.
+The decoder's node updates are replaced by ones that give the same sum-product decoding. Sionna's
+find each edge's node from a ragged tensor, which XLA takes seconds to fold, and evaluate their
+exponentials inside gathers, where it does not vectorise them. Here a variable sends
+:math:`\tanh(L / 2)`.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
+
+from .. import private_names
+from ..kernels.numerics import pad_to
 
 #: LLRs are clipped here, as in Sionna's decoder.
 LLR_MAX = 20.0
@@ -20,6 +25,26 @@ TANH_MARGIN, LEAST_MESSAGE = 1e-7, 1e-10
 #: The base graph's first rows, which cover every information bit. Each later row has a parity bit
 #: of its own, whose error would say nothing about the payload.
 CORE_ROWS = 4
+#: The base graph's first columns, which are never sent.
+PUNCTURED_COLUMNS = 2
+
+
+@functools.lru_cache(maxsize=16)
+def mother_code(size: int, base_graph: int) -> LDPC5GEncoder:
+    """For code blocks of ``size`` bits. Its rate is any that Sionna takes, and is not used."""
+    return LDPC5GEncoder(size, 2 * size, bg=f"bg{base_graph}", precision="single")
+
+
+def encode(code: LDPC5GEncoder, bits: tf.Tensor) -> tf.Tensor:
+    """``[block, variable node]``: the whole codeword of a :func:`mother_code`."""
+    filled = pad_to(tf.cast(bits, tf.float32), code.k_ldpc)
+    word = private_names.read(code, "encode_fast")(filled)
+    return tf.cast(tf.reshape(word, [-1, code.n_ldpc]), bits.dtype)
+
+
+def buffer_variables(code: LDPC5GEncoder) -> np.ndarray:
+    """The variable nodes in the circular buffer: all but the punctured and the filler bits."""
+    return np.r_[PUNCTURED_COLUMNS * code.z : code.k, code.k_ldpc : code.n_ldpc]
 
 
 def make_decoder(encoder: LDPC5GEncoder, precision: str) -> LDPC5GDecoder:
@@ -40,21 +65,22 @@ class Posterior(NamedTuple):
 
 
 class ResumableDecoder:
-    """LLRs are ``[block, coded bit]``, and messages ``[block, edge]``. No gradient passes."""
+    """LLRs are ``[block, coded bit]``, and messages ``[block, edge]``. No gradient passes.
 
-    def __init__(self, encoder: LDPC5GEncoder, precision: str) -> None:
-        pcm = make_decoder(encoder, precision).pcm
-        self._num_checks, num_variables = pcm.shape
+    ``sent`` is each coded bit's variable node.
+    """
+
+    def __init__(self, encoder: LDPC5GEncoder, sent: np.ndarray, precision: str) -> None:
+        # A check whose own parity bit is not sent says nothing.
+        self._num_checks = max(sent.max() + 1 - encoder.k_ldpc, CORE_ROWS * encoder.z)
+        num_variables = encoder.k_ldpc + self._num_checks
+        pcm = encoder.pcm[: self._num_checks, :num_variables]
         self._checks, self._variables = (np.sort(x).astype(np.int32) for x in pcm.nonzero())
-        self._core = pcm.tocsr()[: CORE_ROWS * encoder.z].nonzero()
+        self._core = pcm[: CORE_ROWS * encoder.z].nonzero()
         self._num_information_bits, self.num_edges = encoder.k, len(self._checks)
+        self._sent, self._sources = sent, np.full(num_variables, len(sent))
+        self._sources[sent] = np.arange(len(sent))
         fillers = np.arange(encoder.k, encoder.k_ldpc)
-        #: Each coded bit's variable node: the first two columns are punctured.
-        self._sent = np.delete(np.arange(num_variables), fillers)[2 * encoder.z :][: encoder.n]
-        if encoder.num_bits_per_symbol is not None:
-            self._sent = self._sent[np.asarray(encoder.out_int)]
-        self._sources = np.full(num_variables, encoder.n)
-        self._sources[self._sent] = np.arange(encoder.n)
         self._known = -LLR_MAX * np.isin(np.arange(num_variables), fillers)
         updates = (self._update_checks, self._update_variables)
         self._decoder = LDPCBPDecoder(

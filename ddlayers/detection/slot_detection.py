@@ -8,6 +8,7 @@ its channel is roughly known, so the estimate grows outward from the pilots, rou
 
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from ..estimation.slot_estimator import Evidence, Slot, SlotEstimate, SlotEstimator
@@ -78,7 +79,9 @@ class SlotDetector(NamedTuple):
     def _detect(self, received: tf.Tensor, last: _State, layout: Layout) -> _Detection:
         estimator, symbols = self.estimator, self.estimator.all_symbols
         channel = symbols.channel(estimator.responses(symbols, last.estimate))
-        error = sum_streams(estimator.error(last.estimate), symbols.num_streams)
+        is_sending = symbols.basis.frame.is_sending[..., None]
+        error = symbols.by_element(is_sending, last.estimate.noise, last.misfit.dtype)
+        error = sum_streams(error * estimator.error(last.estimate), symbols.num_streams)
         disturbance = tf.maximum(symbols.each_symbol(last.estimate.noise) + error, last.misfit)
         residual = received - channel.apply(last.decisions.sent.mean)
         solved = self.detector.equalize(channel, residual, disturbance, last.decisions, layout)
@@ -107,12 +110,14 @@ class SlotDetector(NamedTuple):
 
     def _admitted(self, estimate: SlotEstimate, responses: tf.Tensor) -> tf.Tensor:
         """``[batch * symbol * stream, 1]``: from 1 for a known channel, to 0."""
-        symbols, levels = self.estimator.all_symbols, self.detector.qam.levels
+        symbols = self.estimator.all_symbols
         weights = for_each_stream(1 / symbols.each_symbol(estimate.noise), symbols.num_streams)
-        power = tf.reduce_sum(abs2(responses), [2, 3]) / len(symbols.basis.frame.bins)
+        power = tf.reduce_sum(abs2(responses), [2, 3])
         power, error = (
             tf.reduce_sum(weights * x, 1, keepdims=True)
             for x in (power, self.estimator.error(estimate))
         )
-        tolerated = ADMITTED_ERROR * (levels[1] - levels[0]) ** 2 * power
+        shares = ADMITTED_ERROR * self.detector.qam.spacing**2 / symbols.basis.frame.bands.sum(1)
+        shares = np.tile(shares, len(symbols.symbols))[:, None]
+        tolerated = power * symbols.by_element(shares, estimate.noise, power.dtype)
         return ratio(tolerated**2, tolerated**2 + error**2)

@@ -18,7 +18,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..kernels.numerics import abs2, double, scale, swap_axes
-from ..kernels.streams import by_stream, into_batch, sum_by_user
+from ..kernels.streams import by_stream, into_batch
 from .slot_basis import LEADING_ORDERS, SymbolSet
 from .spectrum import Spectrum
 
@@ -77,7 +77,7 @@ class DopplerHypotheses:
         self._spectra, weights, varies = map(
             np.array, zip(*_hypotheses(basis.dopplers, widest), strict=True)
         )
-        self._prior, self._num_layers = weights / weights.sum(), basis.frame.stream_shape[1]
+        self._prior, self._basis = weights / weights.sum(), basis
         self._gains = np.maximum(varies[:, None], np.arange(len(basis.shapes)) == 0).astype(float)
         self._amplitudes, self._tempering = np.sqrt(energy[..., :LEADING_ORDERS]), tempering
 
@@ -111,6 +111,6 @@ class DopplerHypotheses:
         variance = 1 + power[..., None, None] * self._powers[:, None, None]
         misfit = energy / variance + matched.shape[3] * tf.math.log(variance)
         misfit = into_batch(swap_axes(tf.reduce_sum(misfit, [2, 4]), 0, 1))
-        misfit = self._tempering * sum_by_user(double(misfit), self._num_layers)
+        misfit = self._tempering * self._basis.sum_by_user(double(misfit))
         posterior = tf.nn.softmax(np.log(self._prior) - misfit)
         return spectrum._replace(doppler=posterior @ self._spectra, gains=posterior @ self._gains)

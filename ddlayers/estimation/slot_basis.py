@@ -6,7 +6,7 @@ r"""A slot's channel as a few coefficients in delay and Doppler.
 Here :math:`g` is the frequency response of Legendre order :math:`p` in symbol :math:`n`, as in
 ``kernels/operator.py``. The Doppler modes :math:`u` span all tones up to about half a subcarrier
 spacing, so a carrier frequency offset (CFO) needs no model of its own. The delay components
-:math:`v` are the Karhunen-Loeve (KL) basis, within the span of ``response_basis.py``.
+:math:`v` are the Karhunen-Loeve (KL) basis, within the span of ``stream_bases.py``.
 
 Coefficients are complex and in double precision, ``[batch * stream, mode, antenna, component]``.
 Whatever lies on subcarriers has its symbols in the batch: ``[batch * symbol * stream, ...]``.
@@ -22,7 +22,7 @@ from ..kernels.numerics import as_complex, double, scale, swap_axes
 from ..kernels.operator import SymbolChannel
 from ..kernels.streams import by_stream, fold_symbols, for_each_example, into_batch
 from .delay_profile import change_basis
-from .response_basis import ResponseBasis
+from .stream_bases import StreamBases
 
 #: The largest Doppler with CFO, in subcarrier spacings.
 LARGEST_DOPPLER = 0.55
@@ -48,7 +48,7 @@ class SlotBasis:
         self, frame: Frame, lags: tuple[int, int], window_lag: int, num_legendre: int
     ) -> None:
         self.frame, self.ramp = frame, demodulator_ramp(frame.fft_size, window_lag)
-        self.delays = ResponseBasis(frame.occupied, lags[1] - lags[0] + 1, lags[0] - window_lag)
+        self.delays = StreamBases(frame.bands, lags[1] - lags[0] + 1, lags[0] - window_lag)
         #: ``[path]``: the lag of each of ``delays.paths``.
         self.path_lags = lags[0] + self.delays.path_delays
         self.shapes = legendre_basis(frame.fft_size, num_legendre)
@@ -68,6 +68,13 @@ class SlotBasis:
         #: ``[symbol, order, mode]``, orthonormal; and ``[mode, line]``, each line in those modes.
         self.modes = modes[:, is_kept].reshape(*self.tones.shape[:2], -1)
         self.lines = (strengths[:, None] * lines)[is_kept]
+
+    def sum_by_user(self, x: tf.Tensor) -> tf.Tensor:
+        """``[batch * stream, ...]``: for each stream, the sum over its user's layers."""
+        users = self.frame.users
+        is_own = tf.constant(users[:, None] == users, tf.bool)
+        by_user = tf.einsum("st,bt...->bs...", tf.cast(is_own, x.dtype), by_stream(x, len(users)))
+        return into_batch(by_user)
 
 
 class SymbolSet:

@@ -16,18 +16,20 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.numerics import as_complex, ratio, real_product, scale, transform_rows
+from ..kernels.numerics import as_complex, ratio, real_product, scale
 from ..kernels.small_matrices import invert
-from ..kernels.streams import sum_by_user
+from ..kernels.streams import for_each_example
 from .delay_profile import rotated_towards
-from .response_basis import ResponseBasis
 from .slot_basis import SlotBasis
+from .stream_bases import StreamBases, times_table
 
 #: A path's power is averaged over this share of its delay plus the band's resolution.
 SMOOTHING = 0.3
 #: The floor of a path's SNR after the slot's processing gain, and of a Doppler line's share of the
 #: power. From zero, neither could grow again.
 LEAST_POWER = 1e-7
+#: The power of a component that only pads a basis.
+NO_POWER = 1e-30
 
 
 def matrix_times(matrix: tf.Tensor, coefficients: tf.Tensor) -> tf.Tensor:
@@ -70,12 +72,15 @@ class Spectrum(NamedTuple):
     def assumed(cls, basis: SlotBasis, total: tf.Tensor, doppler: np.ndarray) -> "Spectrum":
         """Before anything is learnt, for streams of the power ``total [batch * stream]``."""
         delays, total = basis.delays, total[:, None]
-        one, kl_basis = tf.ones_like(total), delays.initial_kl_basis
-        power = delays.initial_profile @ (delays.paths @ kl_basis) ** 2
-        return cls(
+        one, tables = tf.ones_like(total), tf.constant(delays.initial_kl_basis)
+        kl_basis, paths = (
+            for_each_example(tables, total[:: tables.shape[0]]),
             total * delays.initial_profile,
-            one[..., None] * kl_basis.T,
-            total * power,
+        )
+        return cls(
+            paths,
+            kl_basis,
+            _component_powers(paths, times_table(kl_basis, delays.paths)),
             one * doppler,
             one * np.ones(len(basis.shapes)),
         )
@@ -108,11 +113,10 @@ class Spectrum(NamedTuple):
             for x in (pull, mean)
         )
         moment = tf.matmul(*rows, transpose_a=True) / (mean.shape[2] * self.power[:, None])
-        paths = transform_rows(self.kl_basis, tf.constant(delays.paths.T))
+        paths = times_table(self.kl_basis, delays.paths)
         seen = tf.maximum(tf.reduce_sum(paths * (moment @ paths), 1), 0)
         expected = tf.reduce_sum(paths**2 * (posterior.absorbed / self.power)[..., None], 1)
-        neighbours = tf.constant(_neighbours(basis))
-        growth = ratio(*((self.paths * x) @ neighbours for x in (seen, expected)))
+        growth = ratio(*(times_table(self.paths * x, _neighbours(basis)) for x in (seen, expected)))
         gain = tf.math.real(tf.linalg.trace(posterior.information))[:, None]
         return self._with_paths(delays, tf.maximum(self.paths * growth, LEAST_POWER / gain))
 
@@ -124,24 +128,25 @@ class Spectrum(NamedTuple):
         # G - G P G, written as a product, since the difference would cancel.
         expected = information @ tf.reduce_sum(posterior.covariance, -1)
         expected = expected @ posterior.doppler_precision
-        products, num_layers = tf.math.conj(_line_products(basis)), basis.frame.stream_shape[1]
+        products = tf.math.conj(_line_products(basis))
         seen, expected = (
-            sum_by_user(abs(tf.math.real(tf.einsum("bqw,qwl->bl", x, products))), num_layers)
+            basis.sum_by_user(abs(tf.math.real(tf.einsum("bqw,qwl->bl", x, products))))
             for x in (seen, expected)
         )
         doppler = (self.doppler + LEAST_POWER) * (ratio(seen, expected) + LEAST_POWER)
         return doppler / tf.reduce_sum(doppler, -1, keepdims=True)
 
-    def _with_paths(self, delays: ResponseBasis, power: tf.Tensor) -> "Spectrum":
-        def in_basis(kl_basis: tf.Tensor) -> tf.Tensor:
-            return transform_rows(kl_basis, tf.constant(delays.paths.T))
-
-        paths = in_basis(self.kl_basis)
+    def _with_paths(self, delays: StreamBases, power: tf.Tensor) -> "Spectrum":
+        paths = times_table(self.kl_basis, delays.paths)
         covariance = tf.matmul(paths, power[:, None] * paths, transpose_b=True)
-        diagonal = tf.reduce_sum(power[:, None] * paths**2, -1)
-        kl_basis = rotated_towards(self.kl_basis, covariance, diagonal)
-        components = tf.reduce_sum(power[:, None] * in_basis(kl_basis) ** 2, -1)
+        kl_basis = rotated_towards(self.kl_basis, covariance, _component_powers(power, paths))
+        components = _component_powers(power, times_table(kl_basis, delays.paths))
         return self._replace(paths=power, kl_basis=kl_basis, power=components)
+
+
+def _component_powers(power: tf.Tensor, paths: tf.Tensor) -> tf.Tensor:
+    """From the paths' ``power``, and the ``paths [batch * stream, component, path]``."""
+    return tf.reduce_sum(power[:, None] * paths**2, -1) + NO_POWER
 
 
 def _line_products(basis: SlotBasis) -> tf.Tensor:
@@ -149,7 +154,7 @@ def _line_products(basis: SlotBasis) -> tf.Tensor:
 
 
 def _neighbours(basis: SlotBasis) -> np.ndarray:
-    """``[path, path]``: a column averages around one path. Later paths are more diffuse."""
-    lags, resolution = basis.path_lags, basis.frame.fft_size / len(basis.frame.bins)
+    """``[stream or 1, path, path]``: a column averages around one. Later paths are more diffuse."""
+    lags, resolution = basis.path_lags, 1 / basis.delays.bands.mean(1)[:, None, None]
     widths = SMOOTHING * (resolution + np.maximum(lags, 0))
     return np.exp(-0.5 * ((lags[:, None] - lags) / widths) ** 2)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -17,14 +17,28 @@ from .timing import Timing
 DENSE_BLOCKS = 4
 
 
-class Frame(Timing):
-    """What a receiver knows of a grid, with subcarriers in FFT order."""
+class Contents(NamedTuple):
+    """What each stream sends, on the effective subcarriers in Sionna's order."""
 
-    def __init__(self, rg: ResourceGrid) -> None:
+    #: ``[stream, symbol, subcarrier]``: where there are data; and the pilots, zero elsewhere.
+    data: np.ndarray
+    pilots: np.ndarray
+    #: ``[stream, subcarrier]``: its allocation; and ``[stream]``, its user.
+    bands: np.ndarray
+    users: np.ndarray
+
+
+class Frame(Timing):
+    """What a receiver knows of a grid, with subcarriers in FFT order.
+
+    ``contents`` replace the grid's pilot pattern, which cannot describe users who differ.
+    """
+
+    def __init__(self, rg: ResourceGrid, contents: Contents | None = None) -> None:
         super().__init__(rg)
-        #: Sionna's ``num_tx`` and ``num_streams_per_tx``. The kernels see their product.
-        self.stream_shape = (int(rg.num_tx), int(rg.num_streams_per_tx))
-        self.num_streams, size = math.prod(self.stream_shape), self.fft_size
+        #: Sionna's ``num_tx`` and ``num_streams_per_tx``. The kernels see the streams in a row.
+        self.stream_shape, size = (int(rg.num_tx), int(rg.num_streams_per_tx)), self.fft_size
+        self.num_streams = math.prod(self.stream_shape) if contents is None else len(contents.users)
         if self.num_streams > checks.MAX_STREAMS:
             raise ValueError(
                 f"The grid has num_tx={rg.num_tx} and num_streams_per_tx={rg.num_streams_per_tx}, "
@@ -36,21 +50,51 @@ class Frame(Timing):
         #: Each FFT bin's subcarrier, counted from DC.
         self.frequencies = np.rint(np.fft.fftfreq(size) * size).astype(int)
         self._snapshot, self._uses_values = PilotSnapshot(rg), False
-        mask = self._snapshot.mask.reshape(self.num_streams, self.num_symbols, -1)
+        contents = contents or self.contents
+        self.users, self.bands = contents.users, self._on_bins(contents.bands)
         #: ``[symbol, stream, subcarrier]``: where there are data.
-        self.data = np.zeros((self.num_symbols, self.num_streams, size), bool)
-        self.data[..., self.bins] = ~mask.swapaxes(0, 1)
-        self.is_data, is_masked = np.asarray(self.data.any((1, 2))), mask.any((0, 2))
+        self.data = self._on_bins(contents.data.swapaxes(0, 1))
+        self.is_data = np.asarray(self.data.any((1, 2)))
         self.data_symbols = np.flatnonzero(self.is_data)
         #: The symbols in which pilots are multiplexed with data.
-        self.multiplexed_symbols = np.flatnonzero(self.is_data & is_masked)
-        values = np.zeros(mask[:, is_masked].shape, complex)
-        values[mask[:, is_masked]] = self._snapshot.values.ravel()
-        has_pilots = values.any((0, 2))
-        self.pilot_symbols = np.flatnonzero(is_masked)[has_pilots]
+        self.multiplexed_symbols = np.flatnonzero(self.is_data & ~contents.data.all((0, 2)))
+        self.pilot_symbols = np.flatnonzero(contents.pilots.any((0, 2)))
         #: ``[pilot symbol, stream, subcarrier]``.
-        self.pilots = np.zeros((len(self.pilot_symbols), self.num_streams, size), complex)
-        self.pilots[..., self.bins] = values[:, has_pilots].swapaxes(0, 1)
+        self.pilots = self._on_bins(contents.pilots[:, self.pilot_symbols].swapaxes(0, 1))
+
+    @property
+    def contents(self) -> Contents:
+        """Those that the grid's pilot pattern describes."""
+        mask = self._snapshot.mask.reshape(self.num_streams, self.num_symbols, -1)
+        pilots = np.zeros(mask.shape, complex)
+        pilots[mask] = self._snapshot.values.ravel()
+        users = np.arange(self.num_streams) // self.stream_shape[1]
+        return Contents(~mask, pilots, np.ones_like(mask[:, 0]), users)
+
+    def _on_bins(self, x: np.ndarray) -> np.ndarray:
+        placed = np.zeros((*x.shape[:-1], self.fft_size), x.dtype)
+        placed[..., self.bins] = x
+        return placed
+
+    @functools.cached_property
+    def is_sending(self) -> np.ndarray:
+        """``[symbol, stream]``: whether it has data or pilots there."""
+        is_sending = np.array(self.data.any(2))
+        is_sending[self.pilot_symbols] |= self.pilots.any(2)
+        return is_sending
+
+    @property
+    def has_alike_streams(self) -> bool:
+        """Whether every user has as many layers, on the whole band and in every symbol."""
+        is_whole = self.is_sending.all() and (self.bands == self.occupied).all()
+        return bool(is_whole) and self.num_streams == math.prod(self.stream_shape)
+
+    def signature(self) -> tuple[Any, ...]:
+        """Equal for frames that differ only in a sequence under all streams' pilots."""
+        first = np.take_along_axis(self.pilots, (self.pilots != 0).argmax(1)[:, None], 1)
+        covers = (self.pilots * np.exp(-1j * np.angle(first))).round(4) + 0
+        arrays = (self.prefixes, self.bins, self.users, self.bands, self.data, self.pilot_symbols)
+        return self.subcarrier_spacing, self.data.shape, *(x.tobytes() for x in (*arrays, covers))
 
     @functools.cached_property
     def sounded_frequencies(self) -> list[np.ndarray]:
@@ -88,9 +132,10 @@ class Frame(Timing):
 
     def warn_of_few_antennas(self, y: Any) -> None:
         """The streams can then be told apart only by their constellations."""
-        if y.shape[1] * y.shape[2] < self.num_streams:
+        count = self.data.sum(1).max()
+        if y.shape[1] * y.shape[2] < count:
             checks.warn(
-                f"The grid has {self.num_streams} streams, but y only {y.shape[1] * y.shape[2]} "
+                f"The grid has {count} streams, but y only {y.shape[1] * y.shape[2]} "
                 "antennas in all, too few to separate them. Expect an error floor at any SNR. Use "
                 "at least one antenna for each stream."
             )
@@ -122,25 +167,10 @@ class Frame(Timing):
         if not all(map(np.array_equal, mine, theirs)):
             raise ValueError(f"The {name} was made for another grid. Give both layers the same rg.")
 
-    def check_received(
-        self, y: Any, no: Any, num_symbols: int | None, alternative: str = ""
-    ) -> None:
-        """Check ``y`` and ``no``; ``num_symbols=None`` admits any number.
-
-        ``alternative`` tells the user of another shape that the layer takes.
-        """
+    def check_received(self, y: Any, no: Any, num_symbols: int | None) -> None:
+        """Check ``y`` and ``no``; ``num_symbols=None`` admits any number."""
         self.require_unchanged()
-        hint = "Pass the output of Sionna's OFDMDemodulator, with its guard carriers."
-        shape = inputs.static_shape("y", y)
-        if num_symbols and len(shape) == 5 and (shape[3] or 0) > num_symbols:
-            hint = (
-                "Sionna's demodulator emits extra symbols when the channel's tail is long: "
-                f"pass y[..., :{num_symbols}, :]."
-            )
-        axes: list[tuple[str, int | None]] = [(n, None) for n in ("batch", "num_rx", "num_rx_ant")]
-        axes += [("num_ofdm_symbols", num_symbols), ("fft_size", self.fft_size)]
-        inputs.complex_input("y", y, axes, f"{hint} {alternative}".rstrip())
-        inputs.optional_noise(no, y)
+        check_received(y, no, num_symbols, self.fft_size)
 
     def data_elements(self, x: tf.Tensor, symbols: np.ndarray | None = None) -> tf.Tensor:
         """``[batch * stream, symbol, subcarrier]`` to Sionna's ``[batch, tx, stream, element]``.
@@ -155,3 +185,20 @@ class Frame(Timing):
             kept = tf.gather(tf.reshape(x, [-1, is_data.size]), np.flatnonzero(is_data), axis=1)
             return tf.reshape(kept, [-1, *self.stream_shape, int(is_data[0].sum())])
         return tf.reshape(x, [-1, *self.stream_shape, x.shape[-1]])
+
+
+def check_received(
+    y: Any, no: Any, num_symbols: int | None, fft_size: int, alternative: str = ""
+) -> None:
+    """``alternative`` tells the user of another shape that the layer takes."""
+    hint = "Pass the output of Sionna's OFDMDemodulator, with its guard carriers."
+    shape = inputs.static_shape("y", y)
+    if num_symbols and len(shape) == 5 and (shape[3] or 0) > num_symbols:
+        hint = (
+            "Sionna's demodulator emits extra symbols when the channel's tail is long: "
+            f"pass y[..., :{num_symbols}, :]."
+        )
+    axes: list[tuple[str, int | None]] = [(n, None) for n in ("batch", "num_rx", "num_rx_ant")]
+    axes += [("num_ofdm_symbols", num_symbols), ("fft_size", fft_size)]
+    inputs.complex_input("y", y, axes, f"{hint} {alternative}".rstrip())
+    inputs.optional_noise(no, y)

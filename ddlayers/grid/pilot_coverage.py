@@ -40,26 +40,27 @@ class PilotCoverage:
         self.data_free = frame.occupied & ~frame.data[frame.pilot_symbols].any(1)
         self.pilots = frame.pilots * self.data_free[:, None]
         for stream in np.flatnonzero(~self.pilots.any((0, 2))):
-            tx, layer = np.unravel_index(stream, frame.stream_shape)
+            tx, layer = frame.users[stream], np.sum(frame.users[:stream] == frame.users[stream])
             raise ValueError(
                 f"Stream {layer} of transmitter {tx} has no pilots that are clear of other "
                 "streams' data, so its channel cannot be estimated. Give it pilots, and mask "
-                "those elements for every stream."
+                "those elements for every stream: on a PUSCH, by a DMRS symbol that all share."
             )
         self._faults: dict[bytes, str | None] = {}
 
-    def unsounded(self, frequencies: np.ndarray) -> int:
-        """The widest stretch of the band between these rising subcarriers."""
-        band = self._frame.frequencies[self._frame.occupied]
+    def unsounded(self, frequencies: np.ndarray, stream: int = 0) -> int:
+        """The widest stretch of a stream's band between these rising subcarriers."""
+        band = self._frame.frequencies[self._frame.bands[stream]]
         return int(np.diff(np.r_[band.min() - 1, frequencies, band.max() + 1]).max()) - 1
 
     def fault(self, rows: list[int]) -> str | None:
         """Why these pilot symbols, taken together, do not resolve the streams that they sound."""
         pilots = self.pilots[rows]
-        pilots, key = pilots[:, pilots.any((0, 2))], hashlib.sha256(pilots.tobytes()).digest()
+        streams, key = np.flatnonzero(pilots.any((0, 2))), hashlib.sha256(pilots.tobytes()).digest()
         if key not in self._faults:
-            faults = (self._gap_in(used) for used in np.unique(pilots.any(0), axis=0))
-            self._faults[key] = next(filter(None, faults), None) or self._overlap_in(pilots)
+            faults = (self._gap_in(pilots[:, stream].any(0), stream) for stream in streams.tolist())
+            gap = next(filter(None, faults), None)
+            self._faults[key] = gap or self._overlap_in(pilots[:, streams])
         return self._faults[key]
 
     def coverage(self, row: int) -> float:
@@ -94,19 +95,19 @@ class PilotCoverage:
             return None
         return self.fault([np.flatnonzero(self.pilots[:, missing].any((1, 2)))[0]])
 
-    def _gap_in(self, used: np.ndarray) -> str | None:
-        frame = self._frame
+    def _gap_in(self, used: np.ndarray, stream: int) -> str | None:
+        frame, width = self._frame, self._frame.bands[stream].sum()
         frequencies = np.sort(frame.frequencies[used])
-        comb, unsounded = frame.comb_of(frequencies), self.unsounded(frequencies)
+        comb, unsounded = frame.comb_of(frequencies), self.unsounded(frequencies, stream)
         if self.num_taps > frame.fft_size // comb:
             return (
                 f"{self._lags}, but pilots on a comb of {comb} resolve at most fft_size / comb = "
                 f"{frame.fft_size // comb}. Use fewer lags, a denser comb or a larger FFT."
             )
-        limit = max(min(MAX_UNSOUNDED, len(frame.bins) // 3), 2 * comb)
+        limit = max(min(MAX_UNSOUNDED, width // 3), 2 * comb)
         if unsounded > limit:
             return (
-                f"A pilot symbol leaves {unsounded} adjacent subcarriers of {len(frame.bins)} "
+                f"A pilot symbol leaves {unsounded} adjacent subcarriers of {width} "
                 f"unsounded, and the receiver bridges at most {limit}: the pilots must sound "
                 "nearly the whole band. Use a wider SRS (c_srs, b_srs=0) without frequency "
                 "hopping, or a narrower carrier."
@@ -172,7 +173,8 @@ def fitted_lags(
         if l_max is None and frame.num_streams > 1:
             fault = (
                 f"The pilots cannot tell the {frame.num_streams} layers apart at any delay. Give "
-                "each its own pilots: on a PUSCH, ports of its own in dmrs.dmrs_port_set."
+                "each its own pilots: on a PUSCH, ports of its own in dmrs.dmrs_port_set, on "
+                "a DMRS symbol that all share."
             )
         raise ValueError(fault)
     return first, last

@@ -4,11 +4,15 @@ Sionna's demapper compares with all ``2^m`` points. Its Gray labels split by axi
 ``2^(m/2)`` levels give the same LLRs in a small part of the memory.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 from sionna.phy.mapping import qam
 
 from .numerics import short_max, short_sum
+from .streams import by_stream
 
 
 class SquareQAM:
@@ -22,10 +26,12 @@ class SquareQAM:
         self.levels: list[float] = points.real[first].tolist()
         #: ``[level, bit of the axis]``: even bits belong to the real axis, odd to the other.
         self.labels = labels[first, ::2].astype(bool)
+        #: The distance between adjacent levels.
+        self.spacing: Any = self.levels[1] - self.levels[0]
 
     def nearest(self, z: tf.Tensor) -> tf.Tensor:
         """Hard decisions. No gradient passes."""
-        low, spacing = self.levels[0], self.levels[1] - self.levels[0]
+        low, spacing = self.levels[0], self.spacing
 
         def slice_axis(part: tf.Tensor) -> tf.Tensor:
             index = tf.round((tf.stop_gradient(part) - low) / spacing)
@@ -72,14 +78,15 @@ class SquareQAM:
         bits = tf.reshape(llr, [-1, llr.shape[-1] // self.num_bits, self.num_bits // 2, 2])
         return tf.einsum("lm,bsma->lbas", tf.constant(self.labels * 1.0, llr.dtype), bits)
 
-    def _column(self, like: tf.Tensor, rank: int) -> tf.Tensor:
-        return tf.constant(self.levels, like.dtype, [len(self.levels)] + [1] * rank)
+    def _column(self, like: tf.Tensor) -> tf.Tensor:
+        """The levels on a new axis 0, for the rows of ``like``."""
+        return tf.constant(self.levels, like.dtype, [len(self.levels)] + [1] * like.shape.rank)
 
     def _logits(self, parts: tf.Tensor, precision: tf.Tensor) -> tf.Tensor:
-        return -((parts - self._column(parts, parts.shape.rank)) ** 2) * precision
+        return -((parts - self._column(parts)) ** 2) * precision
 
     def _moments(self, logits: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        levels = self._column(logits, logits.shape.rank - 1)
+        levels = self._column(logits[0])
         weights = tf.exp(logits - tf.stop_gradient(short_max(logits, 0)))
         total = short_sum(weights, 0)
         mean = short_sum(weights * levels, 0) / total
@@ -89,3 +96,27 @@ class SquareQAM:
     def _join(mean: tf.Tensor, variance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         joined = tf.complex(mean[..., 0, :], mean[..., 1, :])
         return joined, variance[..., 0, :] + variance[..., 1, :]
+
+
+class MixedQAM(SquareQAM):
+    """A QAM of ``num_bits [stream]`` for each stream, which must be last in the batch.
+
+    All have the labels of the densest one. A sparser one's level depends only on a label's first
+    bits, so the other bits get LLRs of zero.
+    """
+
+    def __init__(self, num_bits: Sequence[int]) -> None:
+        super().__init__(max(num_bits))
+        qams = [SquareQAM(own) for own in num_bits]
+        self.spacing = np.array([own.spacing for own in qams])
+
+        def levels(own: SquareQAM) -> np.ndarray:
+            begins_with = self.labels[:, None, : own.num_bits // 2] == own.labels
+            return begins_with.all(2) @ np.array(own.levels)
+
+        self._by_stream = np.stack([levels(own) for own in qams], 1)
+
+    def _column(self, like: tf.Tensor) -> tf.Tensor:
+        count, ones = self._by_stream.shape[1], [1] * (like.shape.rank - 1)
+        rows = by_stream(tf.zeros_like(like[(slice(None), *[0] * len(ones))]), count)
+        return tf.reshape(rows + self._by_stream[:, None], [len(self.levels), -1, *ones])

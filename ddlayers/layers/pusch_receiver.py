@@ -1,5 +1,7 @@
 """A receiver for the standard 5G uplink, in the place of Sionna's."""
 
+import dataclasses
+import functools
 from collections import OrderedDict
 from typing import Any
 
@@ -9,16 +11,19 @@ from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
 from ..checks import arguments, inputs
-from ..grid.frame import Frame
-from ..grid.pilot_coverage import USUAL_FIRST_LAG, fitted_lags
-from ..nr.identities import Identities, nan_unless
-from ..nr.pusch_transmitter import PUSCHTransmitter as OurTransmitter
+from ..coding import soft_buffer as buffers
+from ..grid.frame import Frame, check_received
+from ..grid.pilot_coverage import USUAL_FIRST_LAG
+from ..kernels.streams import for_each_example
+from ..nr.identities import Identities, nan_unless, unless_zero
 from ..nr.waveform import Waveform, require_samples
+from ..pusch.allocation import Allocation, Input, allocations
 from ..pusch.carrier_grid import CarrierGrid
-from ..pusch.format import PUSCHFormat, slot_pilots
-from ..pusch.slot_reader import SlotReader
+from ..pusch.grants import Grants
+from ..pusch.transport_block import in_user_order
 from ..pusch.turbo import TurboReceiver, TurboSettings
 from .base.layer import Layer, register
+from .base.shared import SharedFunction
 
 #: The share of the prefix by which a radio's slot may arrive early, unless ``l_min`` says more.
 EARLY_SHARE = 0.25
@@ -45,6 +50,21 @@ def _first_lag(l_min: Any, input_domain: str, waveform: Waveform | None) -> int:
     return USUAL_FIRST_LAG if l_min is None else arguments.first_lag(l_min)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Shape:
+    """All that a compiled receiver depends on. Place, slot and identities are its inputs."""
+
+    settings: TurboSettings
+    signature: tuple[Any, ...]
+    frame: Frame = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=64)
+def _receiver(shape: _Shape) -> SharedFunction:
+    with tf.init_scope():
+        return SharedFunction(TurboReceiver(shape.frame, shape.settings).receive)
+
+
 @register
 class PUSCHReceiver(Layer):
     """Takes the place of ``sionna.phy.nr.PUSCHReceiver``, and copes with high Doppler.
@@ -55,11 +75,14 @@ class PUSCHReceiver(Layer):
     code block that has decoded serves as pilots. A slot is finished once all of its code blocks
     pass their CRC and parity checks.
 
+    Users who overlap are received together, and the others each on their own. Receivers share their
+    compiled code, so a new grant compiles only if its shape is new.
+
     Parameters
     ----------
     pusch_transmitter
-        The link's ``PUSCHTransmitter``, with up to 8 layers over all users. DFT-s-OFDM needs
-        ddlayers' :class:`PUSCHTransmitter`.
+        The link's ``PUSCHTransmitter``, with up to 8 layers over users who overlap. DFT-s-OFDM,
+        retransmissions and users who differ need ddlayers' :class:`PUSCHTransmitter`.
     return_tb_crc_status
         Also return whether each transport block's CRC holds.
     input_domain
@@ -83,6 +106,8 @@ class PUSCHReceiver(Layer):
         The most turbo iterations for a slot, after a first one without the decoder's priors.
     return_details
         Also return a dictionary of intermediate results. Every slot then takes all iterations.
+    return_soft_buffer
+        Also return the buffer for each block's next transmission.
     precision
         ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
 
@@ -97,6 +122,10 @@ class PUSCHReceiver(Layer):
     slot_number : scalar or [batch], int
         The slot within its frame. Here and below, ``None`` takes the configs' values, and a new
         value compiles nothing.
+    rv : scalar, [num_tx] or [batch, num_tx], int
+        The redundancy version, 0 to 3.
+    soft_buffer : [batch, num_tx, soft_buffer_size], real
+        From each block's last transmission. ``None``, or a row of zeros, starts a new block.
     n_rnti, n_id : scalar, [num_tx] or [batch, num_tx], int, by keyword
         The RNTI, and the data's scrambling identity ``tb.n_id``.
     dmrs_n_id, n_scid : likewise
@@ -105,15 +134,16 @@ class PUSCHReceiver(Layer):
 
     Output
     ------
-    b_hat : [batch, num_tx, tb_size], real
-        The decoded bits; NaN for a slot whose input is not finite.
+    b_hat : [batch, num_tx, largest tb_size], real
+        The decoded bits, padded with zeros; NaN for a slot whose input is not finite.
     tb_crc_status : [batch, num_tx], bool, with ``return_tb_crc_status``
         True where the CRC holds.
     details : dict, with ``return_details``
-        - ``llr``: ``[batch, num_tx, num_coded_bits]``, the decoder's last input, in the order of
-          Sionna's ``TBDecoder``. The decoder's feedback has improved them.
+        - ``llr``: ``[batch, num_tx, num_coded_bits]``, the detector's last output, in the order of
+          a ``TBDecoder``. The decoder's feedback has improved them.
         - ``h`` and ``err_var``: ``[batch, num_rx, num_rx_ant, num_tx, num_layers,
           num_ofdm_symbols, num_subcarriers]``, each symbol's mean response, precoding included.
+          They are zero outside a user's PRBs and layers.
         - ``user_snr_db``: ``[batch, num_tx]``, the power of all of a user's layers in this slot
           over the noise, averaged over the antennas.
         - ``user_max_doppler`` and ``user_max_doppler_std``: ``[batch, num_tx]``, in Hz.
@@ -121,9 +151,10 @@ class PUSCHReceiver(Layer):
           centre of each user's spectrum, from their oscillator and their motion together.
         - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated. It includes what the channel's
           model leaves out, so it and the SNR level off far above the SNR that the MCS needs.
+    soft_buffer : like the input, with ``return_soft_buffer``
+        With this slot's LLRs added.
     """
 
-    _compile_eager_calls = True
     #: A stored model finds its outputs by their position, so new details go at the end.
     _details = (
         *("llr", "h", "err_var", "user_snr_db"),
@@ -144,6 +175,7 @@ class PUSCHReceiver(Layer):
         max_doppler: float | None = None,
         num_iterations: int = 4,
         return_details: bool = False,
+        return_soft_buffer: bool = False,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -156,113 +188,174 @@ class PUSCHReceiver(Layer):
         super().__init__(precision, **kwargs)
         self.return_tb_crc_status = checks.flag("return_tb_crc_status", return_tb_crc_status)
         self.return_details = checks.flag("return_details", return_details)
+        self.return_soft_buffer = checks.flag("return_soft_buffer", return_soft_buffer)
         self.input_domain = checks.choice("input_domain", input_domain, ("freq", "time"))
         if input_domain == "time" and sample_rate is None:
             sample_rate = getattr(pusch_transmitter, "sample_rate", None)
         if sample_rate is not None and carrier_frequency is None:
             carrier_frequency = getattr(pusch_transmitter, "carrier_frequency", None)
         require_samples("input_domain", input_domain, sample_rate, carrier_frequency)
-        self._format = pusch = PUSCHFormat.of(pusch_transmitter, sample_rate is not None)
+        self._grants = grants = Grants.of(pusch_transmitter, sample_rate is not None)
         waveform = None
-        if sample_rate is not None and pusch.placement is not None:
-            waveform = Waveform(pusch.placement, sample_rate, carrier_frequency)
-        self.sample_rate = waveform and waveform.sample_rate
-        self.carrier_frequency = waveform and waveform.carrier_frequency
+        if sample_rate is not None and grants.placement is not None:
+            waveform = Waveform(grants.placement, sample_rate, carrier_frequency)
+        self.sample_rate = None if waveform is None else waveform.sample_rate
+        self.carrier_frequency = None if waveform is None else waveform.carrier_frequency
         self.l_min = _first_lag(l_min, input_domain, waveform)
         self.l_max = l_max if l_max is None else arguments.lags(self.l_min, l_max)[1]
-        self._reader, self._carrier_grid = None, CarrierGrid(pusch)
-        if input_domain == "time":
-            self._reader = reader = SlotReader(pusch.rg, self.l_min, self.l_max, waveform)
-            frame, lags, window_lag = reader.frame, reader.lags, reader.window_lag
-        else:
-            frame, window_lag = Frame(pusch.rg), self.l_min
-            lags = fitted_lags(frame, self.l_min, self.l_max)
-        self._frame = frame
-        is_sionnas = not isinstance(pusch_transmitter, OurTransmitter | PUSCHFormat)
+        given = Input(
+            input_domain, self.l_min, self.l_max, self.sample_rate, self.carrier_frequency
+        )
+        self._allocations = tuple(allocations(grants, given))
+        self._carrier_grid = CarrierGrid(grants.placement)
+        is_sionnas = pusch_transmitter is not grants and not grants.formats[0].has_standard_code
         self._has_sionnas_samples = is_sionnas and input_domain == "time" and waveform is None
         if max_doppler is not None:
-            max_doppler = arguments.tracked_doppler(max_doppler, frame.subcarrier_spacing)
+            max_doppler = arguments.tracked_doppler(max_doppler, grants.rg.subcarrier_spacing)
         self.max_doppler = max_doppler
         self.num_iterations = arguments.iterations("num_iterations", num_iterations)
-        settings = TurboSettings(
-            lags=lags,
-            window_lag=window_lag,
-            max_doppler=max_doppler,
-            num_iterations=self.num_iterations,
-            keeps_details=self.return_details,
-            precision=self.precision,
-        )
-        self._turbo = TurboReceiver(pusch, frame, settings)
+        # Made now, so that what they refuse is refused now.
+        for allocation in self._allocations:
+            self._receiver(allocation, self.return_soft_buffer)
 
     @property
     def resource_grid(self) -> ResourceGrid:
         """The transmitter's."""
-        return self._format.rg
+        return self._grants.rg
 
     @property
     def tb_sizes(self) -> tuple[int, ...]:
         """The bits in each user's transport block."""
-        return (self._format.tb_size,) * len(self._format.n_rnti)
+        return self._grants.tb_sizes
+
+    @property
+    def soft_buffer_size(self) -> int:
+        """The length of a soft buffer's last axis."""
+        return buffers.length(self._grants.ulschs)
 
     def call(
         self,
         y: tf.Tensor,
         no: tf.Tensor | None = None,
         slot_number: tf.Tensor | None = None,
+        rv: Any = 0,
+        soft_buffer: tf.Tensor | None = None,
         *,
         n_rnti: tf.Tensor | None = None,
         n_id: tf.Tensor | None = None,
         dmrs_n_id: tf.Tensor | None = None,
         n_scid: tf.Tensor | None = None,
     ) -> Any:
-        given = map(self._convert, (slot_number, n_rnti, n_id, dmrs_n_id, n_scid))
-        return self._run(y, no, *Identities.as_given(*given))
+        given = map(self._convert, (slot_number, n_rnti, n_id, dmrs_n_id, n_scid, unless_zero(rv)))
+        return self._run(y, no, soft_buffer, *Identities.as_given(*given))
 
-    def _check(self, y: Any, no: Any, slot_number: Any, **identities: Any) -> None:
-        frame = self._frame
-        if self._reader is None:
+    def _check(
+        self, y: Any, no: Any, slot_number: Any, rv: Any, soft_buffer: Any, **identities: Any
+    ) -> None:
+        if self.input_domain == "freq":
             if len(inputs.static_shape("y", y)) == 4:
                 raise ValueError(
                     f"y has shape {list(y.shape)}, of rank 4, but must have rank 5. For samples, "
                     'make the receiver with input_domain="time" and l_min.'
                 )
-            carrier = self._carrier_grid
-            frame.check_received(carrier.allocation(y), no, frame.num_symbols, carrier.hint)
-        else:
-            self._reader.check(y, no, slot_number is not None)
+            carrier, rg = self._carrier_grid, self.resource_grid
+            check_received(
+                carrier.allocation(y), no, rg.num_ofdm_symbols, rg.fft_size, carrier.hint
+            )
+        for allocation in self._allocations:
+            allocation.frame.require_unchanged()
+            if allocation.reader is not None:
+                allocation.reader.check(y, no, slot_number is not None)
+            allocation.frame.warn_of_few_antennas(y)
         if self._has_sionnas_samples and slot_number is not None:
             checks.warn(
                 "slot_number does not change the cyclic prefix, but Sionna's transmitter has a "
                 "longer one in two slots of a frame. Send the samples with one "
                 "ddlayers.PUSCHTransmitter and its slot_number, and make the receiver from that."
             )
-        self._format.check(Identities(slot_number, **identities), y.shape[0])
-        frame.warn_of_few_antennas(y)
+        self._grants.check(Identities(slot_number, rv=rv, **identities), y.shape[0])
+        if soft_buffer is not None:
+            shape = [y.shape[0], len(self.tb_sizes), self.soft_buffer_size]
+            buffers.check_soft_buffer(soft_buffer, shape, self.tb_sizes)
 
-    def _compute(self, y: tf.Tensor, no: tf.Tensor | None, *identities: tf.Tensor | None) -> Any:
-        given, is_valid = Identities(*identities).usable(self._format.largest_identities)
-        y, pilots = nan_unless(is_valid, y), slot_pilots(self._format, self._frame, given, y.dtype)
-        if self._reader is None:
+    def _compute(
+        self, y: tf.Tensor, no: tf.Tensor | None, buffer: tf.Tensor | None, *identities: Any
+    ) -> Any:
+        given, is_valid = Identities(*identities).usable(self._grants.largest_identities)
+        y = nan_unless(is_valid, y)
+        if buffer is not None:
+            y = nan_unless(tf.reduce_all(buffers.is_usable(buffer, self.tb_sizes), 1), y)
+        elif self.return_soft_buffer or given.rv is not None:
+            # A first transmission thus shares the compiled code of the later ones.
+            new = tf.zeros([1, len(self.tb_sizes), self.soft_buffer_size], self.rdtype)
+            buffer = for_each_example(new, y)
+        if self.input_domain == "freq":
             y = self._carrier_grid.allocation(y)
-        else:
-            y, delay = self._reader.read(y, given.slot_number, pilots)
-        slot = self._turbo.receive(y, no, pilots, given)
-        outputs = [slot.bits, slot.crc_holds] if self.return_tb_crc_status else [slot.bits]
-        if slot.details is not None:
-            h, err_var = slot.details.channel()
-            if self._reader is not None:
-                h, err_var = self._reader.on_allocation(h, err_var, delay)
-            found = {"llr": slot.llr, "h": h, "err_var": err_var, "no": slot.details.noise()}
-            found |= {"user_snr_db": slot.details.snr_db(), **slot.details.doppler_and_cfo()}
+        found = [self._receive(own, y, no, buffer, given) for own in self._allocations]
+        users = [own.users for own in self._allocations]
+
+        def joined(name: str) -> tf.Tensor:
+            parts = [own[name] for own in found]
+            if name == "no":
+                return sum(parts) / len(parts)
+            return in_user_order(parts, users, axis=3 if name in ("h", "err_var") else 1)
+
+        outputs: list[Any] = [joined("bits")]
+        if self.return_tb_crc_status:
+            outputs.append(joined("crc_holds"))
+        if self.return_details:
             # Keras would sort the keys of a plain dictionary.
-            outputs.append(OrderedDict((name, found[name]) for name in self._details))
+            outputs.append(OrderedDict((name, joined(name)) for name in self._details))
+        if self.return_soft_buffer:
+            outputs.append(joined("soft_buffer"))
         return tuple(outputs) if len(outputs) > 1 else outputs[0]
 
+    def _receive(
+        self,
+        allocation: Allocation,
+        y: tf.Tensor,
+        no: tf.Tensor | None,
+        buffer: tf.Tensor | None,
+        given: Identities,
+    ) -> dict[str, tf.Tensor]:
+        """The results of the users who share one allocation."""
+        given, rv = given.of_users(allocation.users), None
+        grid, pilots, delay = allocation.read(y, given)
+        if buffer is not None:
+            length = buffers.length(allocation.grants.ulschs)
+            buffer = tf.gather(buffer, allocation.users, axis=1)[..., :length]
+            rv = given.versions(buffer)
+        own = [grid, no, pilots, allocation.scrambling(given, y), rv, buffer]
+        found = self._receiver(allocation, buffer is not None)(own, self.supports_jit)
+        if self.return_details:
+            responses = allocation.on_shared_grid(found["h"], found["err_var"], delay)
+            found["h"], found["err_var"] = responses
+        return found
+
+    def _receiver(self, allocation: Allocation, has_harq: bool) -> SharedFunction:
+        settings = TurboSettings(
+            lags=allocation.lags,
+            window_lag=allocation.window_lag,
+            max_doppler=self.max_doppler,
+            spreading=allocation.spreading,
+            ulschs=tuple(allocation.grants.ulschs),
+            num_iterations=self.num_iterations,
+            keeps_details=self.return_details,
+            has_harq=has_harq,
+        )
+        # Held here too, so that the cache cannot drop what this layer has compiled.
+        if (key := (allocation, has_harq)) not in self._functions:
+            frame = allocation.frame
+            self._functions[key] = _receiver(_Shape(settings, frame.signature(), frame))
+        return self._functions[key]
+
     def _encode(self, name: str) -> Any:
-        return self._format.to_config() if name == "pusch_transmitter" else super()._encode(name)
+        if name != "pusch_transmitter":
+            return super()._encode(name)
+        return self._grants.to_config()
 
     @classmethod
     def _decode(cls, name: str, value: Any) -> Any:
         if name == "pusch_transmitter":
-            return PUSCHFormat.from_config(value)
+            return Grants.from_config(value)
         return super()._decode(name, value)

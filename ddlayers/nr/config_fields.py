@@ -1,8 +1,8 @@
 """Finds the settings of Sionna's ``PUSCHConfig`` that a transmitter would ignore.
 
 Sionna's transmitter sends every user with the first user's allocation and MCS. Its configs also
-accept any attribute, and drop an unknown keyword. :data:`SHARED` lists the fields in which users
-must agree. Each user's other fields are honoured.
+accept any attribute, and drop an unknown keyword. Users are *alike* if they agree in the fields of
+:data:`SHARED`, and only then does Sionna's transmitter honour every config.
 """
 
 import difflib
@@ -17,11 +17,11 @@ from .. import checks
 
 #: The parts of a ``PUSCHConfig``, each with its argument in the constructor.
 PARTS = {"carrier": "carrier_config", "dmrs": "pusch_dmrs_config", "tb": "tb_config"}
-#: Features of the standard that are not implemented, by the names that a user would try.
+#: Features of the standard that no config sets, by the names that a user would try.
 NOT_IMPLEMENTED = {
-    **dict.fromkeys(("pi2bpsk", "pi2_bpsk"), "pi/2-BPSK"),
-    **dict.fromkeys(("rv", "rv_index"), "a redundancy version other than 0"),
-    "ptrs": "the PT-RS",
+    **dict.fromkeys(("pi2bpsk", "pi2_bpsk"), "pi/2-BPSK is not implemented. Leave it out."),
+    **dict.fromkeys(("rv", "rv_index"), "it changes from slot to slot. Pass rv in the call."),
+    "ptrs": "the PT-RS is not implemented. Leave it out.",
 }
 _DMRS_LAYOUT = ("config_type", "type_a_position", "additional_position", "length")
 
@@ -32,7 +32,7 @@ def first_common_prb(config: Any) -> int:
     return int(config.carrier.n_start_grid if is_whole_carrier else config.n_start_bwp)
 
 
-#: What all users of a transmitter share, each with the fields that decide it.
+#: What users who are alike share, each with the fields that decide it.
 SHARED: list[tuple[Callable[[Any], Any], tuple[str, ...]]] = [
     *(
         (operator.attrgetter(name), (name,))
@@ -100,30 +100,24 @@ def _remedy_for_unknown(name: str, config: Any) -> str:
 def unimplemented(settings: dict[str, Any]) -> Iterator[str]:
     """A message for each of these settings that asks for a feature which is not implemented."""
     for name, value in settings.items():
-        if (feature := NOT_IMPLEMENTED.get(name.rpartition(".")[2])) and value:
-            yield (
-                f"{name}={value!r} cannot be honoured: {feature} is not implemented. Leave it out."
-            )
+        if (reason := NOT_IMPLEMENTED.get(name.rpartition(".")[2])) and value:
+            yield f"{name}={value!r} cannot be honoured: {reason}"
 
 
-def _differences(configs: Sequence[Any]) -> Iterator[str]:
+def differences(configs: Sequence[Any]) -> Iterator[str]:
+    """A clause for each way in which a user is not like the first."""
     for user, config in enumerate(configs[1:], 1):
         for shared, names in SHARED:
             values = {n: [operator.attrgetter(n)(c) for c in (config, configs[0])] for n in names}
             values = {n: pair for n, pair in values.items() if str(pair[0]) != str(pair[1])}
             if values and shared(config) != shared(configs[0]):
                 own, first = (", ".join(f"{n}={v[i]!r}" for n, v in values.items()) for i in (0, 1))
-                yield (
-                    f"User {user} has {own} and user 0 has {first}, but one transmitter sends all "
-                    "users with the first one's. Give all the same, or give each its own "
-                    "transmitter and receiver."
-                )
+                yield f"User {user} has {own} and user 0 has {first}"
 
 
 def unsupported(configs: Sequence[Any]) -> list[str]:
     """A message for each setting under which the standard would send another signal."""
-    features = (unimplemented(_unknown_settings(config)) for config in configs)
-    return [*_differences(configs), *(message for found in features for message in found)]
+    return [message for config in configs for message in unimplemented(_unknown_settings(config))]
 
 
 def warn_of_unused(configs: Sequence[Any]) -> None:

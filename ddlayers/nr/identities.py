@@ -1,4 +1,4 @@
-"""The slot number and the identities that a call may give in place of the configs'."""
+"""The slot number, identities and redundancy versions that a call may give."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ class Identities(NamedTuple):
     n_id: Any = None
     dmrs_n_id: Any = None
     n_scid: Any = None
+    rv: Any = None
 
     @classmethod
     def of_numbers(cls, *values: Any) -> "Identities":
@@ -76,14 +77,31 @@ class Identities(NamedTuple):
                 is_valid = fits if is_valid is None else is_valid & fits
         return Identities(**kept), is_valid
 
+    def of_users(self, users: list[int]) -> "Identities":
+        """The values of some of the users."""
+        return Identities(
+            *(x if x is None or x.shape[1] == 1 else tf.gather(x, users, axis=1) for x in self)
+        )
+
+    def versions(self, like: tf.Tensor) -> tf.Tensor:
+        """The redundancy versions, for ``like [batch, user, ...]``."""
+        zero = tf.zeros_like(like[:, :, 0], tf.int32)
+        return zero if self.rv is None else zero + tf.cast(self.rv, tf.int32)
+
     def scrambling(self, n_rnti: Sequence[int], n_id: Sequence[int], count: int) -> tf.Tensor:
         """``[batch or 1, user, count]``: TS 38.211 6.3.1.1, with the configs' seeds as defaults."""
         seed = given_or(self.n_rnti, n_rnti) * 2**15 + given_or(self.n_id, n_id)
         return gold_sequence(seed, count)
 
 
-#: The largest values of those that seed the scrambling.
-LARGEST_SCRAMBLING = Identities(n_rnti=2**16 - 1, n_id=1023)
+LARGEST_RV = 3
+#: The largest values of those that do not depend on the DMRS.
+LARGEST_IDENTITIES = Identities(n_rnti=2**16 - 1, n_id=1023, rv=LARGEST_RV)
+
+
+def unless_zero(rv: Any) -> Any:
+    """``None`` for a plain 0, which is known before a graph is traced."""
+    return None if isinstance(rv, int) and rv == 0 else rv
 
 
 def given_or(given: tf.Tensor | None, configured: Sequence[Any]) -> tf.Tensor:

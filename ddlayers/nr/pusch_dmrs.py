@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from .carrier import SUBCARRIERS_PER_PRB
 from .gold import gold_sequence
-from .identities import LARGEST_SCRAMBLING, Identities, given_or
+from .identities import LARGEST_IDENTITIES, Identities, given_or
 from .sequences import BITS_PER_GROUP_HOP, MIN_SEQUENCE_HOPPING_LENGTH, NUM_GROUPS, base_sequence
 from .transform_precoding import MAX_PUSCH_ID
 
@@ -72,7 +72,7 @@ class DMRSSequence:
     def largest_identities(self) -> Identities:
         """The largest value that a call may give for each."""
         is_low_papr = self.hopping is not None
-        return LARGEST_SCRAMBLING._replace(
+        return LARGEST_IDENTITIES._replace(
             slot_number=self.slots_per_frame - 1,
             dmrs_n_id=MAX_PUSCH_ID if is_low_papr else 2**16 - 1,
             n_scid=0 if is_low_papr else 1,

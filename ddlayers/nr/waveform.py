@@ -43,16 +43,21 @@ def symbol_phases(carrier: Carrier, num_slots: int, carrier_frequency: float) ->
 
 
 def placement(configs: Sequence[Any]) -> dict[str, Any]:
-    """The carrier, and the allocation's PRBs and symbols in it, of Sionna's ``PUSCHConfig``s."""
-    first, *others = map(_placement, configs)
+    """The carrier, and the allocation's PRBs and symbols in it, of users who are alike."""
+    require_one_carrier(configs)
+    return _placement(configs[0])
+
+
+def require_one_carrier(configs: Sequence[Any]) -> None:
+    """Users can be placed on one grid only then."""
+    first, *others = (carrier_arguments(config.carrier) for config in configs)
     for user, other in enumerate(others, 1):
         for name in (name for name in first if other[name] != first[name]):
             raise ValueError(
-                f"User {user} has the {name} {other[name]}, and user 0 {first[name]}, but they "
-                "share one grid. Give all the same carrier and allocation, or give those on other "
-                "blocks a transmitter and a receiver of their own."
+                f"User {user} has carrier.{name}={other[name]!r} and user 0 has {first[name]!r}, "
+                "but they share one grid. Give all the same carrier, and place each user on it "
+                "with n_start_bwp and n_size_bwp."
             )
-    return first
 
 
 def _placement(config: Any) -> dict[str, Any]:
@@ -71,6 +76,9 @@ def _placement(config: Any) -> dict[str, Any]:
 
 class Waveform:
     """One slot at a sample rate. ``carrier_frequency=None`` has no symbol phases."""
+
+    #: Whether the samples begin at the lag 0, and not at the channel's first lag.
+    begins_at_lag_zero = True
 
     def __init__(self, placed: dict[str, Any], sample_rate: Any, carrier_frequency: Any) -> None:
         carrier, spacing = (
@@ -109,6 +117,21 @@ class Waveform:
         """The samples of the slots ``slot_number``, with this slot's timing and phase."""
         advances = self._first_prefixes - self.prefixes[0]
         return _moved(samples, slot_number, advances, self._slot_phases.conj())
+
+
+class SionnaWaveform(Waveform):
+    """Some ``symbols`` and ``subcarriers`` of a grid, as Sionna's ``OFDMModulator`` sends it."""
+
+    begins_at_lag_zero = False
+
+    def __init__(self, rg: Any, symbols: slice, subcarriers: slice) -> None:
+        self.fft_size, self.phases = int(rg.fft_size), np.ones(rg.num_ofdm_symbols)
+        self.prefixes = np.full(rg.num_ofdm_symbols, int(rg.cyclic_prefix_length))
+        # All slots are the same.
+        self.longest_prefixes, self._first_prefixes = self.prefixes, self.prefixes[:1]
+        self._slot_phases = self.phases[:1]
+        self.symbols = np.r_[symbols]
+        self.subcarriers = np.r_[subcarriers] - self.fft_size // 2
 
 
 def _moved(

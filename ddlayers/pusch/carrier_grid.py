@@ -2,22 +2,18 @@
 
 from typing import Any
 
-from ..nr.carrier import SUBCARRIERS_PER_PRB, nr_carrier
-from .format import PUSCHFormat
+from ..nr.carrier import nr_carrier
+from .grants import Placement, spans
 
 
 class CarrierGrid:
     """Lets ``y`` be the allocation or the carrier's slot, as its last two sizes tell."""
 
-    def __init__(self, pusch: PUSCHFormat) -> None:
+    def __init__(self, placed: Placement | None) -> None:
         self._carrier_shape = None
-        if pusch.placement is not None:
-            carrier = nr_carrier(pusch.placement["carrier"])
+        if placed is not None:
+            carrier, self._slices = nr_carrier(placed["carrier"]), spans(placed)
             self._carrier_shape = (carrier.symbols_per_slot, carrier.num_subcarriers)
-            first_prb, first_symbol = pusch.placement["blocks"][0], pusch.placement["symbols"][0]
-            starts = (first_symbol, SUBCARRIERS_PER_PRB * first_prb)
-            sizes = (pusch.rg.num_ofdm_symbols, pusch.rg.fft_size)
-            self._slices = [slice(a, a + size) for a, size in zip(starts, sizes, strict=True)]
 
     def allocation(self, y: Any) -> Any:
         """``y [batch, num_rx, num_rx_ant, symbol, subcarrier]`` on the allocation alone."""

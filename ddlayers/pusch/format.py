@@ -1,6 +1,8 @@
-"""What a receiver knows about a PUSCH: its grid, its transport blocks, and the lags to fit."""
+"""What a receiver knows of PUSCH users who are alike: their grid and their transport blocks."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,18 +12,18 @@ from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks, private_names
 from ..grid.configs import grid_from_config, grid_to_config
-from ..grid.frame import Frame
-from ..kernels.numerics import swap_axes
 from ..nr import config_fields
-from ..nr.identities import LARGEST_SCRAMBLING, Identities
 from ..nr.pusch_dmrs import DMRSSequence
-from ..nr.pusch_transmitter import PUSCHTransmitter, dmrs_sequence
+from ..nr.ulsch import ULSCH
 from ..nr.waveform import placement
 
 
 @dataclasses.dataclass(frozen=True)
 class PUSCHFormat:
-    """Read from a transmitter's own values: its configs may have changed since it was made."""
+    """Read from a transmitter's own values: its configs may have changed since it was made.
+
+    The fields are part of a stored receiver.
+    """
 
     rg: ResourceGrid
     tb_size: int
@@ -35,63 +37,65 @@ class PUSCHFormat:
     spreading: str | None = None
     #: ``None`` in an older stored model, and if the configs no longer describe the pilots.
     dmrs: DMRSSequence | None = None
+    #: False behind Sionna's transmitter, and in an older stored model.
+    has_standard_code: bool = False
 
     @classmethod
     def of(cls, transmitter: Any, needs_placement: bool = False) -> "PUSCHFormat":
-        """From Sionna's ``PUSCHTransmitter``. A stored receiver passes the format itself."""
-        if isinstance(transmitter, cls):
-            return transmitter
+        """From Sionna's ``PUSCHTransmitter``."""
         if not isinstance(transmitter, nr.PUSCHTransmitter):
             raise TypeError(
                 f"pusch_transmitter is a {type(transmitter).__name__}. Pass the link's "
-                "sionna.phy.nr.PUSCHTransmitter, which is made from its PUSCHConfig."
+                "PUSCHTransmitter, ddlayers' or Sionna's, which is made from its PUSCHConfig."
             )
 
         def read(name: str) -> Any:
             return private_names.read(transmitter, name)
 
-        configs, rg = read("pusch_configs"), transmitter.resource_grid
-        is_ours = isinstance(transmitter, PUSCHTransmitter)
-        if not is_ours:
-            _warn_of_ignored(configs)
+        _warn_of_ignored(configs := read("pusch_configs"))
+        dmrs, rg = DMRSSequence.as_in_sionna(configs), transmitter.resource_grid
+        return cls.from_parameters(rg, read, needs_placement, dmrs=dmrs).as_sent_now()
+
+    @classmethod
+    def from_parameters(
+        cls, rg: ResourceGrid, read: Callable[[str], Any], needs_placement: bool, **fields: Any
+    ) -> "PUSCHFormat":
+        """``read`` gives the entries of Sionna's ``check_pusch_configs``."""
         try:
             # Every user is sent on the first one's allocation.
-            placed = _placement(configs[0], rg)
+            placed = _placement(read("pusch_config"), rg)
         except ValueError:
             # Sionna lets an allocation lie outside its carrier, and simulates it all the same.
             if needs_placement:
                 raise
             placed = None
-        return cls(
-            rg,
+        code = (
             int(read("tb_size")),
             float(read("target_coderate")),
             int(read("num_bits_per_symbol")),
-            list(map(int, read("n_rnti"))),
-            list(map(int, read("n_id"))),
-            placed,
-            "dft" if is_ours and transmitter.transform_precoding else None,
-            dmrs_sequence(transmitter),
         )
+        n_rnti, n_id = (list(map(int, read(name))) for name in ("n_rnti", "n_id"))
+        return cls(rg, *code, n_rnti, n_id, placed, **fields)
 
-    @property
-    def largest_identities(self) -> Identities:
-        """The largest value that a call may give for each."""
-        return LARGEST_SCRAMBLING if self.dmrs is None else self.dmrs.largest_identities()
+    def as_sent_now(self) -> "PUSCHFormat":
+        """Without ``dmrs``, if the grid's pilots are no longer that sequence."""
+        pattern = self.rg.pilot_pattern
+        mask, pilots = np.asarray(pattern.mask, bool), np.asarray(pattern.pilots)
+        is_known = self.dmrs is not None and self.dmrs.is_under(mask, pilots)
+        return self if is_known else dataclasses.replace(self, dmrs=None)
 
-    def check(self, given: Identities, batch_size: int | None) -> None:
-        """Check a call's slot number and identities."""
-        if given.change_dmrs and self.dmrs is None:
-            raise ValueError(
-                "slot_number, dmrs_n_id and n_scid cannot be used, since this receiver does not "
-                "know how its DMRS were made: it was stored by ddlayers 0.2, or the transmitter's "
-                "configs or pilots were changed. Make a new transmitter, and a receiver from it."
-            )
-        given.check(self.largest_identities, batch_size, len(self.n_rnti))
+    @functools.cached_property
+    def ulsch(self) -> ULSCH:
+        """The sizes of each user's code."""
+        layers, bits = int(self.rg.num_streams_per_tx), self.num_bits_per_symbol
+        with tf.init_scope():
+            coded = int(self.rg.num_data_symbols) * layers * bits
+        rate = self.target_coderate
+        return ULSCH(self.tb_size, coded, rate, bits, layers, not self.has_standard_code)
 
     def to_config(self) -> dict[str, Any]:
         """Plain JSON."""
-        return vars(self) | {
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | {
             "rg": grid_to_config(self.rg),
             "dmrs": self.dmrs and dataclasses.asdict(self.dmrs),
         }
@@ -104,20 +108,6 @@ class PUSCHFormat:
         return cls(**fields)
 
 
-def slot_pilots(
-    pusch: PUSCHFormat, frame: Frame, given: Identities, dtype: tf.DType
-) -> tf.Tensor | None:
-    """``frame.pilots`` for each example's identities, or ``None`` if they change no pilot."""
-    if pusch.dmrs is None or not given.change_dmrs:
-        return None
-    change = pusch.dmrs.change(given, frame.pilot_symbols, dtype)
-    subcarriers = np.zeros(frame.fft_size, int)
-    subcarriers[frame.bins] = np.arange(len(frame.bins))
-    users = np.arange(frame.num_streams) // frame.stream_shape[1]
-    change = tf.gather(tf.gather(change, users, axis=1), subcarriers, axis=3)
-    return swap_axes(change, 1, 2) * tf.constant(frame.pilots, dtype)
-
-
 def _warn_of_ignored(configs: list[Any]) -> None:
     """Sionna's transmitter has ignored these settings, and the receiver follows what it sent."""
     if any(config.transform_precoding for config in configs):
@@ -126,7 +116,9 @@ def _warn_of_ignored(configs: list[Any]) -> None:
             "OFDM, as Sionna's always does, and that is what will be decoded. For DFT-s-OFDM, "
             "make a ddlayers.PUSCHTransmitter from the config."
         )
-    for message in config_fields.unsupported(configs):
+    remedy = "but all are sent with the first one's. ddlayers.PUSCHTransmitter sends each its own."
+    unlike = [f"{clause}, {remedy}" for clause in config_fields.differences(configs)]
+    for message in [*unlike, *config_fields.unsupported(configs)]:
         checks.warn(f"Sionna's transmitter ignores a setting, and so does this receiver. {message}")
     config_fields.warn_of_unused(configs)
 

@@ -8,7 +8,7 @@ import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
 from ..checks import inputs
-from ..grid.frame import Frame
+from ..grid.frame import Contents, Frame
 from ..grid.layout import demodulator_ramp, merge_antennas, to_centred
 from ..grid.pilot_coverage import fitted_lags
 from ..kernels.cfo import phasor
@@ -47,16 +47,23 @@ class SlotReader:
     """
 
     def __init__(
-        self, rg: ResourceGrid, l_min: int, l_max: int | None, waveform: Waveform | None
+        self,
+        rg: ResourceGrid,
+        contents: Contents | None,
+        l_min: int,
+        l_max: int | None,
+        waveform: Waveform | None,
     ) -> None:
-        self.frame = frame = Frame(rg if waveform is None else _working_grid(rg, waveform))
+        working = rg if waveform is None else _working_grid(rg, waveform)
+        self.frame = frame = Frame(working, contents)
         self._l_min, self._waveform = l_min, waveform
         if waveform is None:
             self._size, self._prefixes, self._starts = frame.fft_size, frame.prefixes, frame.starts
             self._subcarriers, phases = frame.frequencies[frame.bins], np.ones(frame.num_symbols)
         else:
             self._size, self._prefixes = waveform.fft_size, waveform.prefixes
-            starts = np.cumsum(self._prefixes + self._size) - self._size + l_min
+            starts = np.cumsum(self._prefixes + self._size) - self._size
+            starts += l_min * waveform.begins_at_lag_zero
             self._starts, self._subcarriers = starts[waveform.symbols], waveform.subcarriers
             phases = waveform.phases[waveform.symbols]
         self._scale = frame.fft_size / self._size
@@ -82,8 +89,9 @@ class SlotReader:
         count = int(np.sum(lengths + self._size))
         most = count + int(LONGEST_TAIL * self._size)
         if not count <= y.shape[3] <= most:
+            is_radios = self._waveform and self._waveform.begins_at_lag_zero
             prefixes = " or ".join(map(str, np.unique(lengths)))
-            other = "check sample_rate" if self._waveform else "give a radio's rate as sample_rate"
+            other = "check sample_rate" if is_radios else "give a radio's rate as sample_rate"
             raise ValueError(
                 f"y has {y.shape[3]} samples, but one slot has {count}: {len(self._prefixes)} "
                 f"symbols of {self._size} with a prefix of {prefixes}, at "

@@ -1,145 +1,139 @@
-"""Descrambling, LDPC decoding and the CRCs of TS 38.212, resumable between turbo iterations."""
+"""Decodes each user's transport block from LLRs on the grid, resumably between turbo iterations."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy.fec.crc import CRCDecoder, CRCEncoder
-from sionna.phy.nr import TBEncoder
 
-from ..coding.ldpc import LLR_MAX, ResumableDecoder
+from ..coding import soft_buffer
+from ..coding.transport_code import Decoded, Transmission, TransportCode, transport_code
 from ..grid.frame import Frame
-from ..kernels.numerics import where_example
-from ..kernels.streams import for_each_example, over_batch
-from ..nr.identities import Identities
-from .format import PUSCHFormat
+from ..kernels.numerics import pad_to
+from ..nr.ulsch import ULSCH
 
 
-class Decoded(NamedTuple):
-    """The decoder's state. Code blocks are on axis 0, user after user and example after example."""
+class Coding(NamedTuple):
+    """How this slot's blocks were sent. Each is ``[batch, user, ...]``."""
 
-    #: ``[code block, bit]``, with the CRC; and ``[code block]``, whether it and the parity checks
-    #: hold.
-    bits: tf.Tensor
-    passed: tf.Tensor
-    #: ``[code block, coded bit]``: the extrinsic LLRs.
-    extrinsic: tf.Tensor
-    #: ``[code block, edge]``: the messages of belief propagation.
-    messages: tf.Tensor
+    #: The signs by which the scrambler multiplies the coded bits' LLRs.
+    scrambling: tf.Tensor
+    #: With HARQ: the redundancy versions, and the earlier transmissions' soft buffers.
+    rv: tf.Tensor | None = None
+    earlier: tf.Tensor | None = None
 
 
-class _Check:
-    """Sionna's CRC keeps a table from its first call, which must therefore be in no graph."""
+class _Group(NamedTuple):
+    """Users with one code, who are decoded as one batch."""
 
-    def __init__(self, degree: str, length: int) -> None:
-        self._decoder = CRCDecoder(CRCEncoder(degree, precision="single"), precision="single")
-        self._decoder(tf.zeros([1, length]))
+    code: TransportCode
+    users: list[int]
 
-    def __call__(self, bits: tf.Tensor) -> tf.Tensor:
-        return self._decoder(bits)[1][..., 0]
+    def rows(self, x: tf.Tensor) -> tf.Tensor:
+        """Theirs of ``[batch, user, ...]``, as ``[batch * user, ...]``."""
+        return tf.reshape(tf.gather(x, self.users, axis=1), [-1, *x.shape[2:]])
+
+    def received(self, llr: tf.Tensor, coding: Coding) -> tuple[tf.Tensor, Transmission]:
+        """The arguments of their code's methods."""
+        own = self.rows(llr * coding.scrambling)[:, : self.code.ulsch.num_coded_bits]
+        if coding.earlier is None:
+            return own, Transmission()
+        earlier = soft_buffer.unpacked(self.rows(coding.earlier), self.code.buffer_size)
+        return own, Transmission(self.rows(coding.rv), earlier)
 
 
-class TransportBlockDecoder:
-    """LLRs on the grid are ``[batch * stream, symbol, subcarrier * bit]``, in FFT order."""
+class SlotDecoder:
+    """LLRs on the grid are ``[batch * stream, symbol, subcarrier * bit]``, in FFT order.
 
-    def __init__(self, pusch: PUSCHFormat, frame: Frame, precision: str) -> None:
-        (self._num_users, num_layers), num_bits = frame.stream_shape, pusch.num_bits_per_symbol
-        num_coded_bits = int(frame.data.sum()) // self._num_users * num_bits
-        sizes = (pusch.tb_size, num_coded_bits, pusch.target_coderate, num_bits, num_layers)
-        encoder = TBEncoder(*sizes, list(pusch.n_rnti), list(pusch.n_id), precision=precision)
-        self._code, self._num_code_blocks = encoder.ldpc_encoder, int(encoder.num_cbs)
-        self._tb_size, tb_crc = pusch.tb_size, encoder.tb_crc_encoder
-        self._tb_length = int(encoder.tb_size) + tb_crc.crc_length
-        self._check_code_block = self._check_whole = _Check(tb_crc.crc_degree, self._tb_length)
-        if encoder.cb_crc_encoder is not None:
-            self._check_code_block = _Check(encoder.cb_crc_encoder.crc_degree, self._code.k)
-        self._decoder = ResumableDecoder(self._code, precision)
+    They have the bits of the densest constellation. Zeros pad each user's results to the longest.
+    """
 
+    def __init__(self, frame: Frame, ulschs: Sequence[ULSCH], has_harq: bool) -> None:
+        self._groups = [
+            _Group(transport_code(own, has_harq), [u for u, x in enumerate(ulschs) if x == own])
+            for own in dict.fromkeys(ulschs)
+        ]
+        num_bits = max(ulsch.num_bits_per_symbol for ulsch in ulschs)
         self._grid_shape = (frame.num_symbols, frame.fft_size * num_bits)
         self._grid_size = frame.data.size * num_bits
-        #: ``[user, coded bit]``: each one's place in an example's grid.
-        self._places = _places_on_grid(frame, num_bits)
-        self._seeds = (pusch.n_rnti, pusch.n_id, num_coded_bits)
-        #: For each place on the grid, its coded bit; the first where there are no data.
-        self._from_sent_order = np.zeros(self._grid_size, int)
-        self._from_sent_order[self._places.ravel()] = np.arange(self._places.size)
-        self._configured_signs = self._signs(Identities()).numpy()
-        # The shorter code blocks are padded, and the padding reads the place after the last.
-        padding = [(0, 0), (0, self._num_code_blocks * self._code.n - num_coded_bits)]
-        padded = np.pad(self._places, padding, constant_values=self._grid_size)
-        self._to_code_blocks = padded[:, encoder.output_perm_inv.numpy()].ravel()
-        self._to_grid = np.full(self._grid_size + 1, len(self._to_code_blocks))
-        self._to_grid[self._to_code_blocks] = np.arange(len(self._to_code_blocks))
-
-    def scrambling(self, given: Identities, like: tf.Tensor) -> tf.Tensor:
-        """``[batch, place on the grid]``: the signs by which the scrambler multiplies the LLRs."""
-        signs = self._signs(given) if given.change_scrambling else self._configured_signs
-        return over_batch(tf.cast(signs, like.dtype.real_dtype), like)
-
-    def _signs(self, given: Identities) -> tf.Tensor:
-        bits = tf.reshape(given.scrambling(*self._seeds), [-1, self._places.size])
-        return tf.cast(1 - 2 * tf.gather(bits, self._from_sent_order, axis=1), tf.int8)
-
-    def nothing_decoded(self, like: tf.Tensor) -> Decoded:
-        """The state before the first step, for the batch of ``like``."""
-        count, code = self._num_users * self._num_code_blocks, self._code
-        bits, extrinsic, messages = (
-            for_each_example(tf.zeros([count, size], like.dtype), like)
-            for size in (code.k, code.n, self._decoder.num_edges)
+        #: ``[user, coded bit]``: each one's place in an example's grid, or the one after the last.
+        self._places = np.full(
+            [len(ulschs), max(u.num_coded_bits for u in ulschs)], self._grid_size
         )
-        return Decoded(bits, bits[:, 0] > 0, extrinsic, messages)
+        for user, ulsch in enumerate(ulschs):
+            places = _elements(frame, user)[:, None] * num_bits + range(ulsch.num_bits_per_symbol)
+            self._places[user, : places.size] = places.ravel()
+        #: Its inverse.
+        self._coded_bits = np.full(self._grid_size + 1, self._places.size)
+        self._coded_bits[self._places.ravel()] = np.arange(self._places.size)
+
+    def nothing_decoded(self, coding: Coding) -> list[Decoded]:
+        """The state before the first step."""
+        return [g.code.nothing_decoded(g.rows(coding.scrambling)) for g in self._groups]
 
     def decode(
-        self, llr: tf.Tensor, signs: tf.Tensor, num_steps: int, last: Decoded | None = None
-    ) -> Decoded:
-        """Continue with these LLRs on the grid. A code block that has passed stays fixed."""
-        llr = tf.reshape(llr, [-1, self._grid_size]) * signs
-        llr = tf.gather(tf.pad(llr, [(0, 0), (0, 1)]), self._to_code_blocks, axis=1)
-        llr = tf.reshape(llr, [-1, self._code.n])
-        found, extrinsic, parity_holds, messages = self._decoder.decode(
-            llr, num_steps, last and last.messages
-        )
-        # An LLR of zero counts as a 1, or silence would decode to zeros, whose CRC holds.
-        bits = tf.cast(found >= 0, llr.dtype)
-        if last is not None:
-            bits, parity_holds = (
-                where_example(last.passed, last.bits, bits),
-                last.passed | parity_holds,
-            )
-        # On its own, the CRC would get a new chance to pass by accident in each iteration.
-        passed = tf.ensure_shape(self._check_code_block(bits) & parity_holds, bits.shape[:1])
-        extrinsic = where_example(passed, LLR_MAX * (2 * self._code(bits) - 1), extrinsic)
-        # No gradient passes the decoder, as none passes a hard decision.
-        return tf.nest.map_structure(tf.stop_gradient, Decoded(bits, passed, extrinsic, messages))
-
-    def all_passed(self, decoded: Decoded) -> tf.Tensor:
-        """``[batch]``: whether every user's code blocks have passed the CRC and parity checks."""
-        by_example = tf.reshape(decoded.passed, [-1, self._num_users * self._num_code_blocks])
-        return tf.reduce_all(by_example, 1)
-
-    def priors(self, decoded: Decoded, signs: tf.Tensor) -> tf.Tensor:
-        """The extrinsic LLRs on the grid, and zero where there are no data."""
-        flat = tf.pad(
-            tf.reshape(decoded.extrinsic, [-1, len(self._to_code_blocks)]), [(0, 0), (0, 1)]
-        )
-        on_grid = tf.gather(flat, self._to_grid[:-1], axis=1) * signs
-        return tf.reshape(on_grid, [-1, *self._grid_shape])
+        self, llr: tf.Tensor, coding: Coding, num_steps: int, last: list[Decoded] | None = None
+    ) -> tuple[list[Decoded], tf.Tensor]:
+        """Continue with these LLRs on the grid. Also returns the extrinsic LLRs there."""
+        sent, states = self.in_sent_order(llr), [None] * len(self._groups) if last is None else last
+        found = [
+            group.code.decode(*group.received(sent, coding), num_steps, own)
+            for group, own in zip(self._groups, states, strict=True)
+        ]
+        priors = self._by_user([prior for _, prior in found]) * coding.scrambling
+        flat = tf.pad(tf.reshape(priors, [-1, self._places.size]), [(0, 0), (0, 1)])
+        on_grid = tf.gather(flat, self._coded_bits[:-1], axis=1)
+        return [state for state, _ in found], tf.reshape(on_grid, [-1, *self._grid_shape])
 
     def in_sent_order(self, llr: tf.Tensor) -> tf.Tensor:
-        """From the grid to ``[batch, user, coded bit]``, as Sionna's ``TBDecoder`` takes them."""
-        return tf.gather(tf.reshape(llr, [-1, self._grid_size]), self._places, axis=1)
+        """From the grid to ``[batch, user, coded bit]``, as a ``TBDecoder`` takes them."""
+        flat = tf.pad(tf.reshape(llr, [-1, self._grid_size]), [(0, 0), (0, 1)])
+        return tf.gather(flat, self._places, axis=1)
 
-    def transport_blocks(self, decoded: Decoded) -> tuple[tf.Tensor, tf.Tensor]:
+    def all_passed(self, decoded: list[Decoded]) -> tf.Tensor:
+        """``[batch]``: whether every user's code blocks have passed the CRC and parity checks."""
+        passed = [
+            tf.reshape(own.passed, [-1, len(users) * code.ulsch.num_code_blocks])
+            for (code, users), own in zip(self._groups, decoded, strict=True)
+        ]
+        return tf.reduce_all(tf.concat(passed, 1), 1)
+
+    def transport_blocks(self, decoded: list[Decoded]) -> tuple[tf.Tensor, tf.Tensor]:
         """``[batch, user, bit]``, and ``[batch, user]``: whether each one's CRC holds."""
-        payload = decoded.bits[:, : self._tb_length // self._num_code_blocks]
-        bits = tf.reshape(payload, [-1, self._num_users, self._tb_length])
-        return bits[..., : self._tb_size], self._check_whole(bits)
+        found = [g.code.transport_blocks(own) for g, own in zip(self._groups, decoded, strict=True)]
+        crc_holds = self._by_user([holds[:, None] for _, holds in found])[..., 0]
+        return self._by_user([bits for bits, _ in found]), crc_holds
+
+    def soft_buffers(self, sent: tf.Tensor, coding: Coding) -> tf.Tensor:
+        """``coding.earlier``, with the detector's LLRs ``sent`` added."""
+        return self._by_user(
+            [
+                soft_buffer.packed(
+                    g.code.soft_buffer(*g.received(sent, coding)), g.code.ulsch.tb_size
+                )
+                for g in self._groups
+            ]
+        )
+
+    def _by_user(self, rows: list[tf.Tensor]) -> tf.Tensor:
+        """The inverse of each group's ``rows``."""
+        users = [group.users for group in self._groups]
+        shaped = [tf.reshape(x, [-1, len(u), x.shape[1]]) for x, u in zip(rows, users, strict=True)]
+        return in_user_order(shaped, users)
 
 
-def _places_on_grid(frame: Frame, num_bits: int) -> np.ndarray:
+def in_user_order(parts: list[tf.Tensor], users: list[list[int]], axis: int = 1) -> tf.Tensor:
+    """Joins these groups of users on ``axis``, and pads the later axes with zeros."""
+    if len(parts) == 1:
+        return parts[0]
+    for later in range(axis + 1, parts[0].shape.rank):
+        size = max(x.shape[later] for x in parts)
+        parts = [pad_to(x, size, later) for x in parts]
+    return tf.gather(tf.concat(parts, axis), np.argsort(np.concatenate(users)), axis=axis)
+
+
+def _elements(frame: Frame, user: int) -> np.ndarray:
     """Sionna fills each layer symbol by symbol, and alternates between a user's layers."""
-    is_data = frame.data.swapaxes(0, 1)
-    elements = np.arange(is_data.size).reshape(is_data.shape)[..., frame.bins]
-    by_layer = elements[is_data[..., frame.bins]].reshape(*frame.stream_shape, -1)
-    places = by_layer.swapaxes(1, 2)[..., None] * num_bits + np.arange(num_bits)
-    return places.reshape(len(places), -1)
+    is_data, is_own = frame.data.swapaxes(0, 1), frame.users == user
+    elements = np.arange(is_data.size).reshape(is_data.shape)[is_own][..., frame.bins]
+    return elements[is_data[is_own][..., frame.bins]].reshape(is_own.sum(), -1).T.ravel()

@@ -5,6 +5,8 @@ The channel is first estimated from the DMRS. Until the slot has decoded, each i
 1. takes the decoder's extrinsic LLRs as priors,
 2. alternates a few times between detecting all symbols and estimating the channel from them, and
 3. continues LDPC decoding with the new LLRs.
+
+On a retransmission, the first priors are what the earlier transmissions say of this one's bits.
 """
 
 from typing import NamedTuple
@@ -12,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..coding.transport_code import Decoded
 from ..detection.data_detection import DataDetector
 from ..detection.slot_detection import SlotDetector
 from ..estimation.doppler_hypotheses import WIDEST
@@ -21,13 +24,12 @@ from ..estimation.slot_outputs import SlotOutputs
 from ..grid.frame import Frame
 from ..kernels.legendre_order import legendre_count, polynomial_tolerance
 from ..kernels.loops import repeat
-from ..kernels.qam import SquareQAM
+from ..kernels.qam import MixedQAM, SquareQAM
 from ..kernels.spreading import Spreading
 from ..kernels.streams import for_each_example
-from ..nr.identities import Identities
+from ..nr.ulsch import ULSCH
 from ..tracking.frame_tracking import FrameTracking, TrackingSettings
-from .format import PUSCHFormat
-from .transport_block import Decoded, TransportBlockDecoder
+from .transport_block import Coding, SlotDecoder
 from .unfinished import repeat_unfinished
 
 #: Steps of the estimator on the DMRS alone. With more, the spectrum starts to fit their noise.
@@ -47,35 +49,27 @@ NUM_GROUPS = 4
 
 
 class TurboSettings(NamedTuple):
-    """The receiver's options. ``TrackingSettings`` explains the first three."""
+    """The receiver's options. ``TrackingSettings`` explains the first four."""
 
     lags: tuple[int, int]
     window_lag: int
     max_doppler: float | None
-    #: The most turbo iterations for a slot, after the first, which has no priors.
+    spreading: str | None
+    #: Each user's transport block.
+    ulschs: tuple[ULSCH, ...]
+    #: The most turbo iterations for a slot, after the first.
     num_iterations: int
     #: Also estimate the details. Every slot then takes all iterations.
     keeps_details: bool
-    precision: str
-
-
-class ReceivedSlot(NamedTuple):
-    """The receiver's result."""
-
-    #: ``[batch, user, bit]``, and ``[batch, user]``.
-    bits: tf.Tensor
-    crc_holds: tf.Tensor
-    #: ``[batch, user, coded bit]``: the decoder's last input.
-    llr: tf.Tensor
-    #: ``None`` unless the settings ask for them.
-    details: SlotOutputs | None
+    #: Take redundancy versions and soft buffers, and return the buffers.
+    has_harq: bool
 
 
 class _Fixed(NamedTuple):
     """What the iterations read, and leave unchanged."""
 
     slot: Slot
-    scrambling: tf.Tensor
+    coding: Coding
 
 
 class _TurboState(NamedTuple):
@@ -83,27 +77,29 @@ class _TurboState(NamedTuple):
     #: On the grid: the detector's output, and its next input.
     llr: tf.Tensor
     prior: tf.Tensor
-    decoded: Decoded
+    decoded: list[Decoded]
 
 
 class TurboReceiver:
-    """Receives slots of one format on the grid ``frame``."""
+    """Receives the users who share the grid ``frame``."""
 
-    def __init__(self, pusch: PUSCHFormat, frame: Frame, settings: TurboSettings) -> None:
-        self._settings, self._frame = settings, frame
-        self._qam = qam = SquareQAM(pusch.num_bits_per_symbol)
-        tolerance = polynomial_tolerance(pusch.target_coderate * qam.num_bits)
-        num_legendre = legendre_count(2 * np.pi * WIDEST, tolerance)
+    def __init__(self, frame: Frame, settings: TurboSettings) -> None:
+        self._settings, self._frame, ulschs = settings, frame, settings.ulschs
+        num_bits = [ulschs[user].num_bits_per_symbol for user in frame.users]
+        self._qam = qam = SquareQAM(num_bits[0]) if len({*num_bits}) == 1 else MixedQAM(num_bits)
+        efficiency = max(ulsch.target_coderate * ulsch.num_bits_per_symbol for ulsch in ulschs)
+        num_legendre = legendre_count(2 * np.pi * WIDEST, polynomial_tolerance(efficiency))
         basis = SlotBasis(frame, settings.lags, settings.window_lag, num_legendre)
         self._estimator = SlotEstimator(basis, settings.max_doppler, TEMPERING)
-        kind = pusch.spreading
+        kind = settings.spreading
         spreading = None if kind is None else Spreading(kind, frame.bins, frame.fft_size)
         detector = DataDetector(qam, frame.num_streams, spreading)
         self._detector = SlotDetector(self._estimator, detector)
-        self.decoder = TransportBlockDecoder(pusch, frame, settings.precision)
+        self.decoder = SlotDecoder(frame, ulschs, settings.has_harq)
 
         self._tracking = None
-        if abs(frame.data_symbols[:, None] - frame.pilot_symbols).min(1).max() > LONGEST_REACH:
+        reach = abs(frame.data_symbols[:, None] - frame.pilot_symbols).min(1).max()
+        if reach > LONGEST_REACH and frame.has_alike_streams and not isinstance(qam, MixedQAM):
             tracking = TrackingSettings(
                 lags=settings.lags,
                 window_lag=settings.window_lag,
@@ -112,44 +108,57 @@ class TurboReceiver:
                 num_iterations=TRACKER_ITERATIONS,
                 keeps_details=False,
                 spreading=kind,
-                code_rate=pusch.target_coderate,
+                code_rate=efficiency / qam.num_bits,
             )
             self._tracking = FrameTracking(frame, tracking)
 
     def receive(
-        self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None, given: Identities
-    ) -> ReceivedSlot:
-        """``y`` is ``[batch, num_rx, num_rx_ant, symbol, subcarrier]``; see ``slot_pilots``."""
-        slot = self._estimator.read(y, no, pilots)
-        estimate = self._estimator.from_pilots(slot, PILOT_STEPS)
-        prior = self._first_prior(y, no, pilots)
-        first = _TurboState(estimate, prior, prior, self.decoder.nothing_decoded(slot.level))
-        last = self._iterate(_Fixed(slot, self.decoder.scrambling(given, y)), first)
+        self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor, *coding: tf.Tensor | None
+    ) -> dict[str, tf.Tensor]:
+        """The outputs of ``PUSCHReceiver`` for these users, by their names.
+
+        ``y`` is ``[batch, num_rx, num_rx_ant, symbol, subcarrier]``, ``pilots`` are each example's
+        ``frame.pilots``, and the rest are the fields of ``Coding``.
+        """
+        fixed = _Fixed(self._estimator.read(y, no, pilots), Coding(*coding))
+        estimate = self._estimator.from_pilots(fixed.slot, PILOT_STEPS)
+        prior = self._first_prior(y, no, pilots, fixed.coding)
+        first = _TurboState(estimate, prior, prior, self.decoder.nothing_decoded(fixed.coding))
+        last = self._iterate(fixed, first)
         bits, crc_holds = self.decoder.transport_blocks(last.decoded)
 
         llr = self.decoder.in_sent_order(last.llr)
         # The decoder would make plausible bits of NaN.
         is_finite = tf.reduce_all(tf.math.is_finite(llr), -1)
-        bits = tf.where(is_finite[..., None], bits, tf.constant(np.nan, bits.dtype))
-        details = None
+        found = {"bits": bits}
+        if self._settings.has_harq:
+            found["soft_buffer"] = self.decoder.soft_buffers(llr, fixed.coding)
+        nan = tf.constant(np.nan, bits.dtype)
+        found = {name: tf.where(is_finite[..., None], x, nan) for name, x in found.items()}
         if self._settings.keeps_details:
-            details = SlotOutputs(self._estimator, slot, last.estimate, y)
-        return ReceivedSlot(bits, crc_holds & is_finite, llr, details)
+            details = SlotOutputs(self._estimator, fixed.slot, last.estimate, y)
+            found["h"], found["err_var"] = details.channel()
+            found |= {"llr": llr, "no": details.noise(), "user_snr_db": details.snr_db()}
+            found |= details.doppler_and_cfo()
+        return found | {"crc_holds": crc_holds & is_finite}
 
     def _first_prior(
-        self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor | None
+        self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor, coding: Coding
     ) -> tf.Tensor:
-        if self._tracking is not None:
-            return self._qam.llr(*self._tracking.start(y, no, pilots).results.detected.data)
         frame = self._frame
         shape = [frame.num_streams, frame.num_symbols, frame.fft_size * self._qam.num_bits]
-        return for_each_example(tf.zeros(shape, y.dtype.real_dtype), y)
+        prior = for_each_example(tf.zeros(shape, y.dtype.real_dtype), y)
+        if self._settings.has_harq:
+            _, prior = self.decoder.decode(prior, coding, DECODER_STEPS)
+        if self._tracking is not None:
+            prior += self._qam.llr(*self._tracking.start(y, no, pilots).results.detected.data)
+        return prior
 
     def _iteration(self, fixed: _Fixed, last: _TurboState) -> _TurboState:
         estimate, data = self._detector.iterate(fixed.slot, last.estimate, last.prior, NUM_ROUNDS)
         llr = self._qam.llr(*data)
-        decoded = self.decoder.decode(llr, fixed.scrambling, DECODER_STEPS, last.decoded)
-        return _TurboState(estimate, llr, self.decoder.priors(decoded, fixed.scrambling), decoded)
+        decoded, prior = self.decoder.decode(llr, fixed.coding, DECODER_STEPS, last.decoded)
+        return _TurboState(estimate, llr, prior, decoded)
 
     def _iterate(self, fixed: _Fixed, first: _TurboState) -> _TurboState:
         count = 1 + self._settings.num_iterations

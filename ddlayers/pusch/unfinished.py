@@ -46,8 +46,8 @@ def repeat_unfinished(
             each = _size(x) // batch_size
             return tf.reshape(each * chosen[:, None] + tf.range(each), [-1])
 
-        def take(x: tf.Tensor) -> tf.Tensor:
-            return tf.gather(x, rows(x))
+        def take(x: tf.Tensor | None) -> tf.Tensor:
+            return None if x is None else tf.gather(x, rows(x))
 
         def put(x: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
             # Finished examples fill up the last groups, and must stay as they are.

@@ -9,18 +9,17 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import nr, ofdm
 from sionna.phy.channel import ApplyOFDMChannel
-from sionna.phy.mapping import Demapper
+from sionna.phy.mapping import BinarySource, Demapper
 from sionna.phy.mimo import StreamManagement
 
-from .. import private_names
 from ..grid.conversions import blocks_to_ofdm_channel
 from ..grid.frame import Frame
 from ..grid.layout import demodulate
 from ..layers.despreader import Despreader
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.pusch_receiver import PUSCHReceiver
-from ..nr.pusch_transmitter import PUSCHTransmitter, checked_copies
-from ..pusch.format import PUSCHFormat
+from ..layers.pusch_transmitter import PUSCHTransmitter
+from ..layers.tb_decoder import TBDecoder
 from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_cfos
 
 #: Of every sweep, since Sionna's global setting is in no record and does not reach a worker.
@@ -74,18 +73,9 @@ class Cell(NamedTuple):
             dmrs.dmrs_port_set = ports[user * layers : (user + 1) * layers]
         return configs
 
-    def transmitter(self) -> nr.PUSCHTransmitter:
-        """A new one: Sionna's CRC blocks cannot be shared between two graphs."""
-        # Our own errors must not pass for Sionna's.
-        checked_copies(configs := self.configs())
-        try:
-            return PUSCHTransmitter(configs, precision=PRECISION)
-        except (AssertionError, ValueError, tf.errors.InvalidArgumentError) as error:
-            reason = str(getattr(error, "message", error)).splitlines()[0]
-            raise ValueError(
-                f"Sionna cannot send mcs={self.mcs} of mcs_table={self.mcs_table}: {reason} Its "
-                "LDPC code needs a rate of at least 1/5. Choose another index."
-            ) from None
+    def transmitter(self, return_bits: bool = True) -> PUSCHTransmitter:
+        """A new one."""
+        return PUSCHTransmitter(self.configs(), return_bits, precision=PRECISION)
 
 
 class Slots(NamedTuple):
@@ -98,12 +88,18 @@ class Slots(NamedTuple):
     #: it.
     h: tf.Tensor
     y_without_ici: tf.Tensor
+    #: ``[batch, user]``, on a link with HARQ.
+    rv: Any = 0
+
+
+#: From slots and soft buffers to bits, their CRC status and, with HARQ, the next soft buffers.
+Receiver = Callable[[Slots, Any], tuple[tf.Tensor, ...]]
 
 
 class PUSCHLink:
     """SNR is one layer's mean power on a subcarrier over the noise there, at each antenna.
 
-    ``gains_db`` raise each user's power above that.
+    ``gains_db`` raise each user's power above that. With ``has_harq`` the receivers combine.
     """
 
     #: Of belief propagation in Sionna's receivers: their default.
@@ -116,9 +112,11 @@ class PUSCHLink:
         fading: Fading,
         frequency_offset: Any = 0.0,
         gains_db: Any = 0.0,
+        has_harq: bool = False,
     ) -> None:
-        self.cell, self.fading, self._transmitter = cell, fading, cell.transmitter()
-        self.rg = self._transmitter.resource_grid
+        self.cell, self.fading, self._transmitter = cell, fading, cell.transmitter(False)
+        self._has_harq, self._source = has_harq, BinarySource(precision=PRECISION)
+        self.rg, self.tb_sizes = self._transmitter.resource_grid, self._transmitter.tb_sizes
         self._frame = frame = Frame(self.rg)
         self._cfos = user_cfos(frequency_offset, frame)
         self._gains = 10 ** (np.reshape(gains_db, [-1, 1, 1, 1]) / 20)
@@ -135,26 +133,48 @@ class PUSCHLink:
         self._receiver = functools.cache(self._make_receiver)
         self._receiver(receiver)
 
+    def draw_bits(self, batch_size: int) -> tf.Tensor:
+        """New transport blocks."""
+        return self._source([batch_size, self.cell.num_users, self.tb_sizes[0]])
+
     def transmit(self, batch_size: int, snr_db: float) -> Slots:
         """Draw slots from ``sionna.phy.config``'s generator. The draws do not depend on the SNR."""
-        (x, bits), no = self._transmitter(batch_size), tf.constant(10 ** (-snr_db / 10), tf.float32)
+        return self.send(self.draw_bits(batch_size), snr_db)
+
+    def send(self, bits: tf.Tensor, snr_db: float, rv: Any = 0) -> Slots:
+        """The same for these blocks."""
+        x, no = self._transmitter(bits, rv=rv), tf.constant(10 ** (-snr_db / 10), tf.float32)
         sent = self._modulator(x * self._gains)
         received, taps = propagate(self._channel, sent, no, self._frame, self._cfos)
         h = blocks_to_ofdm_channel(taps, self.rg, self.l_min) * self._gains
         y_without_ici = ApplyOFDMChannel(precision=PRECISION)(x, h, no)
-        return Slots(bits, demodulate(received, self._frame, self.l_min), no, h, y_without_ici)
+        return Slots(bits, demodulate(received, self._frame, self.l_min), no, h, y_without_ici, rv)
 
     def receive(self, slots: Slots, receiver: str) -> tf.Tensor:
         """The bits that a receiver decides on."""
-        return tf.debugging.check_numerics(self._receiver(receiver)(slots), "The receiver's bits")
+        return self.combine(slots, receiver, None)[0]
+
+    def combine(self, slots: Slots, receiver: str, soft_buffer: Any) -> tuple[tf.Tensor, ...]:
+        """The outputs of a :data:`Receiver`."""
+        bits, *others = self._receiver(receiver)(slots, soft_buffer)
+        return tf.debugging.check_numerics(bits, "The receiver's bits"), *others
 
     def _outcome(self, slots: Slots, receiver: str) -> tuple[tf.Tensor, None]:
         return self.receive(slots, receiver), None
 
-    def _make_receiver(self, name: str) -> Callable[[Slots], tf.Tensor]:
+    def _make_receiver(self, name: str) -> Receiver:
+        options: dict[str, Any] = {"return_soft_buffer": self._has_harq, "precision": PRECISION}
         if name == "pusch":
-            ours = PUSCHReceiver(self._transmitter, l_min=self.l_min, precision=PRECISION)
-            return lambda slots: ours(slots.y, slots.no)
+            options |= {"l_min": self.l_min, "return_tb_crc_status": True}
+            ours = PUSCHReceiver(self._transmitter, **options)
+            return lambda slots, buffer: ours(slots.y, slots.no, None, slots.rv, buffer)
+        # Sionna's decoder takes neither every grant nor a retransmission. Ours has its algorithm.
+        options["num_bp_iter"] = self.num_decoder_steps
+        decoder = TBDecoder(self._transmitter.tb_encoder, **options)
+        detect = self._sionnas_detector(name)
+        return lambda slots, buffer: decoder(detect(slots), slots.rv, buffer)
+
+    def _sionnas_detector(self, name: str) -> Callable[[Slots], tf.Tensor]:
         if name == "ideal":
             reference = self._sionnas("perfect")
             return lambda slots: reference(slots.y_without_ici, slots.no, slots.h)
@@ -164,10 +184,10 @@ class PUSCHLink:
         return self._sionnas_best()
 
     def _sionnas(self, estimator: Any, demapping: str = "app") -> Callable[..., tf.Tensor]:
-        """Sionna's receiver with its LMMSE detector, and with despreading where that is needed."""
-        transmitter, streams = self.cell.transmitter(), self._frame.stream_shape
+        """Sionna's receiver up to its LLRs: its LMMSE detector, with despreading if needed."""
+        transmitter, streams = self._transmitter, self._frame.stream_shape
         management = StreamManagement(np.ones([1, streams[0]], bool), streams[1])
-        num_bits = PUSCHFormat.of(transmitter).num_bits_per_symbol
+        num_bits = transmitter.tb_encoder.num_bits_per_symbol
         settings = ("lmmse", "bit", demapping, self.rg, management, "qam", num_bits)
         detector = ofdm.LinearDetector(*settings, precision=PRECISION)
         if self.cell.spreading is not None:
@@ -178,9 +198,8 @@ class PUSCHLink:
             def detector(*inputs: tf.Tensor) -> tf.Tensor:
                 return demapper(*despreader(*equalizer(*inputs)))
 
-        encoder = private_names.read(transmitter, "tb_encoder")
-        decoder = nr.TBDecoder(encoder, self.num_decoder_steps, precision=PRECISION)
-        receiver = nr.PUSCHReceiver(transmitter, estimator, detector, decoder, precision=PRECISION)
+        parts = (estimator, detector, lambda llr: (llr, None))
+        receiver = nr.PUSCHReceiver(transmitter, *parts, precision=PRECISION)
         return tf.function(receiver, jit_compile=estimator in (None, "perfect"))
 
     def _covariances(self) -> tuple[tf.Tensor, ...]:

@@ -3,17 +3,21 @@
 import functools
 import gc
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sionna.phy.nr import CarrierConfig
 
 from ..checks import ModelWarning
+from ..layers.pusch_transmitter import checked_copies
 from ..nr.srs_config import SRSConfig
 from ..nr.srs_grid import SRSResourceGrid
 from ..nr.srs_users import spread_users
 from ..nr.tables import BANDWIDTHS
+from ..pusch.grants import Grants
 from ..sim.channels import Fading
+from ..sim.harq import Blocks, run_harq
 from ..sim.link import Link
 from ..sim.pusch_link import PRECISION, Cell, PUSCHLink
 from ..sim.seeding import seeded
@@ -42,13 +46,30 @@ def make_grid(settings: Settings) -> SRSResourceGrid:
     return SRSResourceGrid.from_carrier(carrier, *slots, srs, precision=PRECISION)
 
 
+def _cell(settings: Settings) -> Cell:
+    return Cell(*(getattr(settings, name) for name in Cell._fields))
+
+
+def outdated_code(settings: Settings) -> bool:
+    """Whether Sionna's code, which format 2 used, differs from the standard's on this link."""
+    if settings.mcs is None:
+        return False
+    (config,) = checked_copies(_cell(settings).configs()[0])
+    (ulsch, *_) = Grants.of(_cell(settings).transmitter()).ulschs
+    sionnas = ulsch._replace(tb_size=config.tb_size, has_sionnas_graph=True)
+    return (sionnas.tb_size, sionnas.base_graph) != (ulsch.tb_size, ulsch.base_graph)
+
+
 def make_link(settings: Settings, speed_kmh: float, receiver: str) -> Link | PUSCHLink:
     """The link of one speed. Its frames do not depend on ``receiver``."""
     if settings.mcs is not None:
-        cell = Cell(*(getattr(settings, name) for name in Cell._fields))
         fading = (settings.channel, settings.delay_spread, settings.carrier_frequency, speed_kmh)
         return PUSCHLink(
-            receiver, cell, Fading(*fading, settings.num_rx_ant), settings.frequency_offset
+            receiver,
+            _cell(settings),
+            Fading(*fading, settings.num_rx_ant),
+            settings.frequency_offset,
+            has_harq=settings.harq is not None,
         )
     return Link(
         receiver,
@@ -91,6 +112,8 @@ def simulate(settings: Settings, chunk: Chunk) -> Counts:
         # check_links has given these once, where the user sees them, and losses are counted.
         warnings.simplefilter("ignore", ModelWarning)
         link = _cached_link(settings, chunk.speed_kmh)
+        if isinstance(link, PUSCHLink) and settings.harq is not None:
+            return _simulate_harq(link, settings.harq, settings, chunk)
         with seeded(settings.seed, *chunk):
             # Always a full chunk: another batch size would be compiled anew, and draw other frames.
             frames: Any = link.transmit(settings.chunk_frames, chunk.snr_db)
@@ -104,3 +127,24 @@ def simulate(settings: Settings, chunk: Chunk) -> Counts:
             if lost is not None:
                 lost_symbols[name] = np.sum(lost, 1)[:kept].tolist()
     return counts._replace(lost_symbols=lost_symbols)
+
+
+def _simulate_harq(link: PUSCHLink, most: int, settings: Settings, chunk: Chunk) -> Counts:
+    """A frame is a transport block of each user, with all of its transmissions."""
+    found = {}
+    for name in settings.receivers:
+        with seeded(settings.seed, *chunk):
+            found[name] = run_harq(link, name, chunk.snr_db, most, settings.chunk_frames)
+
+    def by_frame(count: Callable[[Blocks], np.ndarray]) -> dict[str, list[int]]:
+        kept = settings.frames_in(chunk)
+        return {name: count(own).sum((1, 2))[:kept].tolist() for name, own in found.items()}
+
+    return Counts(
+        bits_per_frame=sum(link.tb_sizes),
+        blocks_per_frame=len(link.tb_sizes),
+        bit_errors=by_frame(lambda blocks: blocks.first_errors),
+        block_errors=by_frame(lambda blocks: blocks.first_errors > 0),
+        transmissions=by_frame(lambda blocks: blocks.transmissions),
+        residual_errors=by_frame(lambda blocks: blocks.last_errors > 0),
+    )

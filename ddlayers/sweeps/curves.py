@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..sim.names import PUSCH_RECEIVERS, RECEIVERS
-from .results import SweepResults, rates_of
+from .results import SweepResults, rate_label, rates_of
 
 AXIS_LABELS = {"snr_db": "SNR (dB)", "speed_kmh": "Speed (km/h)"}
 _MARKERS = "xsv^oDP*"
@@ -40,7 +40,7 @@ def finish_rate_axes(ax: Axes, x: str, rate: str) -> None:
     """Labels, and a logarithmic axis that reaches the points but not the longest interval."""
     values = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
     lowest = np.nanmin(values) if np.isfinite(values).any() else 1e-3
-    ax.set(ylim=(min(lowest / 3, 0.05), 1.2), xlabel=AXIS_LABELS[x], ylabel=rate.upper())
+    ax.set(ylim=(min(lowest / 3, 0.05), 1.2), xlabel=AXIS_LABELS[x], ylabel=rate_label(rate))
     ax.set_yscale("log")
     ax.grid(True, alpha=0.3)
 
@@ -58,12 +58,15 @@ def to_png(figure: Figure, title: str) -> bytes:
 
 
 def sweep_plot(results: SweepResults) -> bytes:
-    """A panel for each speed, or at a single SNR one against speed; with a code, BLER too."""
+    """A panel for each speed, or at a single SNR one against speed; with a code, BLER too.
+
+    With HARQ, the panels show the throughput and the residual BLER.
+    """
     settings = results.settings
     x, fixed, values, unit = "snr_db", "speed_kmh", settings["speeds_kmh"], "km/h"
     if len(settings["snrs_db"]) == 1 < len(values):
         x, fixed, values, unit = "speed_kmh", "snr_db", settings["snrs_db"], "dB"
-    rates = rates_of(settings)
+    rates = rates_of(settings) if settings["harq"] is None else ("throughput", "residual_bler")
     panels = [(value, rate) for value in sorted(values) for rate in rates]
     width = min(len(panels), 2 if len(rates) > 1 else _PANELS_IN_A_ROW)
     height = math.ceil(len(panels) / width)
@@ -72,10 +75,18 @@ def sweep_plot(results: SweepResults) -> bytes:
         ax = figure.add_subplot(height, width, index, title=f"{value:g} {unit}")
         for name in settings["receivers"]:
             rows = [r for r in results.rows if (r["receiver"], r[fixed]) == (name, value)]
-            draw_rate(ax, rows, x, rate, **receiver_style(name))
+            if rate == "throughput":
+                points = sorted((row[x], row[rate]) for row in rows)
+                ax.plot(*np.transpose(points), fillstyle="none", **receiver_style(name))
+            else:
+                draw_rate(ax, rows, x, rate, **receiver_style(name))
             # Keeps the points with no errors within the axis, so that their absence shows.
             ax.update_datalim([(row[x], 1) for row in rows])
-        finish_rate_axes(ax, x, rate)
+        if rate == "throughput":
+            ax.set(ylim=(0, 1.05), xlabel=AXIS_LABELS[x], ylabel="Share of the peak throughput")
+            ax.grid(True, alpha=0.3)
+        else:
+            finish_rate_axes(ax, x, rate)
     return to_png(
         figure,
         f"{_describe(settings)}, {settings['frames']} frames a point\n"
@@ -88,8 +99,9 @@ def _describe(settings: dict[str, Any]) -> str:
     if settings["num_users"] * settings["num_layers"] > 1:
         parts += [f"users: {settings['num_users']}", f"layers: {settings['num_layers']}"]
     if settings["mcs"] is not None:
+        parts += [f"PUSCH with MCS {settings['mcs']} of table {settings['mcs_table']}"]
         return ", ".join(
-            [*parts, f"PUSCH with MCS {settings['mcs']} of table {settings['mcs_table']}"]
+            parts + [f"up to {settings['harq']} transmissions"] * bool(settings["harq"])
         )
     code = f"LDPC rate {code_rate:.3g}" if code_rate else "uncoded"
     return ", ".join([*parts, f"{2 ** settings['num_bits_per_symbol']}-QAM", code])

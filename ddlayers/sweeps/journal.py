@@ -23,6 +23,9 @@ class Counts(NamedTuple):
     block_errors: dict[str, list[int]]
     #: Only of the receivers that flag them. Format 1 did not count them.
     lost_symbols: dict[str, list[int]] | None = None
+    #: With HARQ: the slots that a frame's blocks took, and those blocks that stayed wrong.
+    transmissions: dict[str, list[int]] | None = None
+    residual_errors: dict[str, list[int]] | None = None
 
 
 class Journal:

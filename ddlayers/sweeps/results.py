@@ -21,7 +21,8 @@ TABLE, PLOT = "results.csv", "results.png"
 _TOLERANCES = {
     **dict.fromkeys(("speed_kmh", "snr_db"), 1e-8),
     **dict.fromkeys(("frames", "bits", "bit_errors", "blocks", "block_errors"), 0.0),
-    **dict.fromkeys(("ber", "bler"), 0.01),
+    **dict.fromkeys(("transmissions", "residual_errors"), 0.0),
+    **dict.fromkeys(("ber", "bler", "throughput", "throughput_mbps", "residual_bler"), 0.01),
 }
 #: For each ``mcs_table``, the first index at which transform precoding has an MCS of its own.
 _FIRST_SPREAD_MCS = {1: 17, 3: 15}
@@ -41,8 +42,15 @@ class SweepResults:
 
 def rates_of(settings: dict[str, Any]) -> tuple[str, ...]:
     """The error rates worth showing: the BLER only with a code."""
+    if settings["harq"] is not None:
+        return ("bler", "residual_bler")
     is_coded = settings["code_rate"] is not None or settings["mcs"] is not None
     return ("ber", "bler") if is_coded else ("ber",)
+
+
+def rate_label(rate: str) -> str:
+    """A column's name for a reader."""
+    return rate.upper().replace("RESIDUAL_", "Residual ")
 
 
 def load_sweep(out: str | os.PathLike[str]) -> SweepResults:
@@ -114,7 +122,9 @@ def summarise(settings: Settings, journal: Journal) -> SweepResults:
         by_point[chunk.speed_kmh, chunk.snr_db].append(counts)
     points = itertools.product(settings.receivers, settings.speeds_kmh, settings.snrs_db)
     rows = [
-        {"receiver": name, "speed_kmh": speed, "snr_db": snr, **_rates(name, by_point[speed, snr])}
+        {"receiver": name, "speed_kmh": speed, "snr_db": snr}
+        | _rates(name, by_point[speed, snr])
+        | _harq_rates(name, by_point[speed, snr], settings)
         for name, speed, snr in points
         if by_point[speed, snr]
     ]
@@ -138,12 +148,32 @@ def _rates(receiver: str, chunks: list[Counts]) -> dict[str, Any]:
     return {**row, "lost_symbols": None if None in lost else sum(sum(x or ()) for x in lost)}
 
 
+def _harq_rates(receiver: str, chunks: list[Counts], settings: Settings) -> dict[str, Any]:
+    if settings.harq is None:
+        return {}
+    slots = sum(sum((counts.transmissions or {})[receiver]) for counts in chunks)
+    errors = np.concatenate([(counts.residual_errors or {})[receiver] for counts in chunks])
+    blocks, wrong = chunks[0].blocks_per_frame * len(errors), int(errors.sum())
+    low, high = rate_interval(errors, chunks[0].blocks_per_frame)
+    throughput, slots_per_second = (blocks - wrong) / slots, settings.subcarrier_spacing / 15
+    return {
+        "transmissions": slots,
+        "throughput": throughput,
+        "throughput_mbps": throughput * chunks[0].bits_per_frame * slots_per_second / 1e6,
+        "residual_errors": wrong,
+        "residual_bler": wrong / blocks,
+        "residual_bler_low": low,
+        "residual_bler_high": high,
+    }
+
+
 def _check_table(path: Path, rows: list[dict[str, Any]]) -> None:
     """No number is taken from the table, but a wrong one must not lie beside the counts unseen."""
-    expected = sorted((row["receiver"], [row[name] for name in _TOLERANCES]) for row in rows)
-    shares = np.array(list(_TOLERANCES.values()))
+    columns = [name for name in _TOLERANCES if name in rows[0]]
+    expected = sorted((row["receiver"], [row[name] for name in columns]) for row in rows)
+    shares = np.array([_TOLERANCES[name] for name in columns])
     try:
-        found = _read_table(path)
+        found = _read_table(path, columns)
         agrees = all(
             name == own_name and all(np.abs(np.subtract(values, own)) <= shares * np.abs(own))
             for (name, values), (own_name, own) in zip(found, expected, strict=True)
@@ -158,7 +188,7 @@ def _check_table(path: Path, rows: list[dict[str, Any]]) -> None:
         )
 
 
-def _read_table(path: Path) -> list[tuple[str, list[float]]]:
+def _read_table(path: Path, columns: list[str]) -> list[tuple[str, list[float]]]:
     lines = files.decode(path.read_bytes()).strip().splitlines()
     delimiter = max(",;\t", key=lines[0].count)
     decimal = "." if delimiter == "," else ","
@@ -166,6 +196,6 @@ def _read_table(path: Path) -> list[tuple[str, list[float]]]:
     header = [name.lower() for name in table[0]]
     rows = [dict(zip(header, cells, strict=False)) for cells in table[1:] if any(cells)]
     return sorted(
-        (row["receiver"], [float(row[name].replace(decimal, ".")) for name in _TOLERANCES])
+        (row["receiver"], [float(row[name].replace(decimal, ".")) for name in columns])
         for row in rows
     )

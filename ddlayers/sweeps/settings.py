@@ -13,13 +13,14 @@ SUBCARRIER_SPACINGS = (15e3, 30e3, 60e3, 120e3)
 MAX_FRAMES, MAX_SEED = 10**8, 2**63 - 1
 #: Resource elements over all antennas and streams: the most in a frame, and a chunk's aim.
 MAX_FRAME_ELEMENTS, CHUNK_ELEMENTS = 2**24, 2**19
-MAX_CHUNK_FRAMES = 8
+MAX_CHUNK_FRAMES, MAX_TRANSMISSIONS = 8, 32
 #: The settings of a PUSCH link alone, and those of an SRS link alone. ``None`` takes these values.
 PUSCH_DEFAULTS = {
     "mcs_table": 1,
     "dmrs_type": 1,
     "dmrs_additional_position": 1,
     "dmrs_cdm_groups": 2,
+    "harq": None,
 }
 SRS_DEFAULTS = {"num_slots": 4, "num_bits_per_symbol": 2} | dict.fromkeys(
     ["srs_slots", "cyclic_prefix_length", "code_rate"]
@@ -69,6 +70,7 @@ class Settings:
     dmrs_cdm_groups: int
     frequency_offset: tuple[float, ...]
     spreading: str | None
+    harq: int | None
 
     def __post_init__(self) -> None:
         check = self._check
@@ -148,6 +150,8 @@ class Settings:
         check("dmrs_type", choice, (1, 2))
         check("dmrs_additional_position", integer, 0, 3)
         check("dmrs_cdm_groups", integer, 1, 1 + self.dmrs_type)
+        if self.harq is not None:
+            check("harq", integer, 1, MAX_TRANSMISSIONS, "(the most transmissions of a block)")
 
     def _check_size(self) -> None:
         if self.num_streams > MAX_STREAMS:

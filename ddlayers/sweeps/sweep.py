@@ -46,6 +46,7 @@ def sweep(
     dmrs_type: int | None = None,
     dmrs_additional_position: int | None = None,
     dmrs_cdm_groups: int | None = None,
+    harq: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
@@ -95,6 +96,9 @@ def sweep(
         An MCS index makes each frame one standard PUSCH slot, with sinc taps. ``None`` is table 1.
     dmrs_type, dmrs_additional_position, dmrs_cdm_groups
         Of that slot; the last counts the CDM groups without data. ``None`` is 1, 1 and 2.
+    harq
+        With ``mcs``: the most transmissions of a block, such as 4. The table then also has the
+        throughput and the residual BLER, and its BER and BLER are those of the first transmission.
     workers
         Start this many Dask processes on this machine. A script must then call ``sweep`` under
         ``if __name__ == "__main__":``.
@@ -130,11 +134,11 @@ def _simulate_missing(
     folder: Path, settings: Settings, journal: Journal, client: Any, progress: bool
 ) -> None:
     start_tensorflow()
-    from .chunks import check_links, simulate
+    from .chunks import check_links, outdated_code, simulate
 
     # Before the record, which would make the folder refuse the corrected settings.
     check_links(settings)
-    _begin_record(folder, settings)
+    _begin_record(folder, settings, outdated_code(settings))
     missing = (chunk for chunk in settings.chunks() if chunk not in journal.counts)
     if client is None:
         outcomes = ((chunk, simulate(settings, chunk)) for chunk in missing)
@@ -149,12 +153,17 @@ def _simulate_missing(
             bar.update(settings.frames_in(chunk))
 
 
-def _begin_record(folder: Path, settings: Settings) -> None:
+def _begin_record(folder: Path, settings: Settings, has_new_code: bool) -> None:
     record = files.read_record(folder, "sweep")
     if record is None:
         files.write_record(folder, "sweep", settings=dataclasses.asdict(settings))
     elif note := outdated_mcs(folder, record, settings):
         raise ValueError(f"{note} This one is left as it is, since new counts would not fit it.")
+    elif has_new_code and record["format_version"] <= 2:
+        raise ValueError(
+            f"The sweep in {folder} began with Sionna's code, which departs from the standard on "
+            "this grant. It is left as it is, since new counts would not fit it. Use a new folder."
+        )
     elif record["software"] != (now := files.software_versions()):
         warnings.warn(
             f"The sweep in {folder} began with {record['software']} and goes on with {now}, so "

@@ -11,7 +11,8 @@ STEP = 1e-6
 #: The slot estimator inverts matrices of condition 1e8, whose rounding needs a longer step.
 STEPS = {"DDLMMSEChannelEstimator": 2e-4}
 #: Tracing the gradient of a turbo loop takes minutes, so ``measure_op_by_op`` checks that.
-TRACED = [name for name in LAYERS if name != "PUSCHReceiver"]
+#: No gradient passes a code.
+TRACED = [name for name in LAYERS if name not in ("PUSCHReceiver", "TBDecoder", "TBEncoder")]
 
 
 def random_like(rng, x):

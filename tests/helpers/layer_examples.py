@@ -64,6 +64,11 @@ def _examples() -> dict[str, Example]:
 
     on_carrier = dd.SRSResourceGrid.from_carrier(CarrierConfig(), 1)
 
+    rng, code = np.random.default_rng(0), (40, 320, 0.12, 2, 1, [1, 2], [3, 4])
+    bits, rv = 1.0 * rng.integers(0, 2, (BATCH_SIZE, 2, 40)), np.arange(6.0).reshape(-1, 2) % 4
+    encoder = dd.TBEncoder(*code, precision="single")
+    coded = encoder(bits, rv).numpy()
+
     def estimate(h):
         return {"h": h, "err_var": np.full(h.shape, 1e-3)}
 
@@ -87,6 +92,12 @@ def _examples() -> dict[str, Example]:
         "SequentialDetector": Example((*lags, DOPPLER, 2), received, details),
         "Spreader": Example((rg, "dd"), {"x": sent.data}),
         "SymbolPhases": Example((on_carrier, 3.5e9 + 15e3), {"x": np.tile(sent.y, 2)}),
+        "TBDecoder": Example(
+            (encoder,),
+            {"llr": 1.5 * coded - 0.75 + rng.normal(size=coded.shape) / 2, "rv": rv},
+            {"return_soft_buffer": True},
+        ),
+        "TBEncoder": Example(code, {"bits": bits, "rv": rv}),
         "TrackingDetector": Example((*lags, DOPPLER, 2), received, details),
     }
 

@@ -72,6 +72,13 @@ def eagerly(function, *inputs):
         tf.config.run_functions_eagerly(False)
 
 
+def count_traces(layer):
+    """Of the functions that a layer compiles, its own or shared ones."""
+    held = layer._functions.values()
+    functions = {g for f in held for g in getattr(f, "compiled", {0: f}).values()}
+    return sum(f.experimental_get_tracing_count() for f in functions)
+
+
 def for_any_batch(function, inputs, **options):
     """``function``, traced once with an unknown batch size. It returns NumPy arrays."""
     signature = [tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in inputs]

@@ -25,7 +25,7 @@ from layer_examples import (
     reference,
     seeded,
 )
-from support import assert_close, for_any_batch, in_graph, slow_if, to_numpy
+from support import assert_close, count_traces, for_any_batch, in_graph, slow_if, to_numpy
 
 import ddlayers as dd
 
@@ -208,8 +208,10 @@ def test_a_misshapen_y_is_refused(name):
 @every_layer
 def test_a_signal_that_is_real_missing_or_not_numeric_is_refused(name):
     first, *others = inputs(name)
-    with pytest.raises(TypeError, match="real-valued.*complex"):
-        layer(name)(first.real, *others)
+    # Bits and LLRs must be real instead.
+    message = "real-valued.*complex" if np.iscomplexobj(first) else "complex.*real-valued"
+    with pytest.raises(TypeError, match=message):
+        layer(name)(first.real if np.iscomplexobj(first) else 1j * first, *others)
     with pytest.raises(TypeError, match=f"=None, but {name} needs it"):
         layer(name)(None, *others)
     with pytest.raises(TypeError, match="its own tensor"):
@@ -228,10 +230,6 @@ def test_a_misspelt_keyword_is_refused(name):
 def test_arguments_are_fixed(name):
     with pytest.raises(AttributeError, match="Make a new layer"):
         layer(name).precision = "double"
-
-
-def count_traces(layer):
-    return sum(f.experimental_get_tracing_count() for f in layer._functions.values())
 
 
 @layers_with("y", "err_var")

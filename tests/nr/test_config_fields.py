@@ -44,16 +44,9 @@ CHANGES = {
     "tpmi": 3,
     "transform_precoding": True,
 }
-HONOURED = {
-    *("carrier.frame_number", "carrier.n_cell_id", "carrier.slot_number", "mapping_type", "tpmi"),
-    *(
-        "dmrs.dmrs_port_set",
-        "dmrs.n_id",
-        "dmrs.n_scid",
-        "dmrs.type_a_position",
-        "n_rnti",
-        "tb.n_id",
-    ),
+#: The users share one carrier.
+REFUSED = {
+    f"carrier.{n}" for n in ("cyclic_prefix", "n_size_grid", "n_start_grid", "subcarrier_spacing")
 }
 CODEBOOK = {"precoding": "codebook", "num_antenna_ports": 2}
 #: For both users, so that the changed field is the first in which they differ.
@@ -96,14 +89,24 @@ def test_no_field_is_left_out():
     assert fields - {"carrier", "dmrs", "tb", "tb.channel_type"} == CHANGES.keys()
 
 
-@pytest.mark.parametrize("field", sorted(HONOURED))
-def test_a_second_user_is_sent_as_they_would_be_alone(field):
+@pytest.mark.parametrize("field", sorted(CHANGES.keys() - REFUSED))
+def test_each_user_is_sent_as_they_would_be_alone(field):
     configs = users(field)
-    x, bits = dd.PUSCHTransmitter(configs)(1)
-    assert np.allclose(x[:, 1:], nr.PUSCHTransmitter(configs[1], False)(bits[:, 1:]))
+    transmitter = dd.PUSCHTransmitter(configs)
+    x, bits = (np.array(found) for found in transmitter(1))
+    for user, (own, size) in enumerate(zip(configs, transmitter.tb_sizes, strict=True)):
+        alone = dd.PUSCHTransmitter if own.transform_precoding else nr.PUSCHTransmitter
+        expected = alone(own, False)(bits[:, user, None, :size])[0, 0]
+        first = (0, 0, 0)
+        if x.shape[3:] == (14, 48):
+            first = (0, own.symbol_allocation[0], 12 * own.n_start_bwp)
+        place = tuple(slice(a, a + n) for a, n in zip(first, expected.shape, strict=True))
+        assert np.allclose(x[0, user][place], expected)
+        x[0, user][place], bits[0, user, :size] = 0, 0
+    assert not x.any() and not bits.any()
 
 
-@pytest.mark.parametrize("field", sorted(CHANGES.keys() - HONOURED))
+@pytest.mark.parametrize("field", sorted(REFUSED))
 def test_a_second_users_own_value_is_refused_by_name(field):
     with pytest.raises(ValueError, match=f"User 1 has .*{field}=.* and user 0"):
         dd.PUSCHTransmitter(users(field))

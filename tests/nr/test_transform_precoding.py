@@ -81,7 +81,7 @@ def test_the_receiver_keeps_the_waveform_that_is_really_sent():
     with pytest.warns(dd.ModelWarning, match="sends plain OFDM.*ddlayers.PUSCHTransmitter"):
         behind_sionnas = dd.PUSCHReceiver(nr.PUSCHTransmitter(config()))
     plain = dd.PUSCHReceiver(nr.PUSCHTransmitter(config(is_spread=False)))
-    assert behind_sionnas._format.to_config() == plain._format.to_config()
+    assert behind_sionnas._grants.to_config() == plain._grants.to_config()
     stored = dd.PUSCHReceiver(dd.PUSCHTransmitter(config())).get_config()["pusch_transmitter"]
     assert PUSCHFormat.from_config(stored).spreading == "dft"
 
@@ -118,7 +118,7 @@ def test_four_ports_have_the_codebook_of_transform_precoding():
 def test_the_mcs_is_that_of_transform_precoding(table, index, bits, rate, tb_size):
     made = config(2, tb_config=nr.TBConfig(mcs_table=table, mcs_index=index))
     transmitter = dd.PUSCHTransmitter(made)
-    sent = PUSCHFormat.of(transmitter)
+    (sent,) = transmitter._grants.formats
     assert (sent.num_bits_per_symbol, 1024 * sent.target_coderate) == (bits, rate)
     assert transmitter(1)[1].shape[-1] == transmitter.tb_sizes[0] == sent.tb_size == tb_size
     assert type(made) is nr.PUSCHConfig and type(made.tb) is nr.TBConfig

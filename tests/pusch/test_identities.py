@@ -9,13 +9,12 @@ import tensorflow as tf
 from pusch_configs import random_configs
 from sionna.phy import nr
 from sionna.phy.nr.utils import generate_prng_seq
-from support import assert_close, complex_normal, for_any_batch
+from support import assert_close, complex_normal, count_traces, for_any_batch
 
 import ddlayers as dd
 from ddlayers.grid.frame import Frame
 from ddlayers.nr.gold import gold_sequence
 from ddlayers.nr.identities import Identities
-from ddlayers.pusch.format import PUSCHFormat, slot_pilots
 
 
 @pytest.mark.parametrize("seed", [0, 1, 123_456_789, 2**31 - 1])
@@ -57,9 +56,9 @@ def test_any_of_them_gives_the_slot_of_sionnas_transmitter(seed):
     # Seed 5 gives them all, and each other seed leaves one to the configs.
     given = {k: v for index, (k, v) in enumerate(draw(rng, configs).items()) if index != seed}
     x, bits = dd.PUSCHTransmitter(configs)(2, **given)
-    pusch = PUSCHFormat.of(nr.PUSCHTransmitter(configs))
+    (allocation,) = dd.PUSCHReceiver(nr.PUSCHTransmitter(configs))._allocations
     matrices = {name: tf.constant(values.reshape(2, -1)) for name, values in given.items()}
-    pilots = slot_pilots(pusch, Frame(pusch.rg), Identities(**matrices), tf.complex64)
+    pilots = allocation._pilots(Identities(**matrices), tf.complex64)
     for example in range(2):
         sionnas = nr.PUSCHTransmitter(configured(configs, given, example), return_bits=False)
         assert_close(x[example], sionnas(bits[example, None])[0], 1e-6)
@@ -124,7 +123,7 @@ def test_new_values_compile_nothing_and_give_the_llrs_of_a_receiver_that_is_made
         y, given, bits = slots(seed, 2)
         decoded, _, details = layer(y, **given)
         assert np.array_equal(decoded, bits)
-    assert [f.experimental_get_tracing_count() for f in layer._functions.values()] == [1]
+    assert count_traces(layer) == 1
     own = nr.PUSCHTransmitter(configured(two_users(), given, 1))
     expected = dd.PUSCHReceiver(own, num_iterations=1, return_details=True)(y[1:])[1]
     assert_close(details["llr"][1:], expected["llr"], 1e-4)

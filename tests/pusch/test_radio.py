@@ -12,7 +12,6 @@ from support import assert_close, complex_normal, in_graph
 
 import ddlayers as dd
 from ddlayers.nr.identities import Identities
-from ddlayers.pusch.format import slot_pilots
 from ddlayers.pusch.slot_reader import SlotReader
 
 RECORDED = Path(__file__).parents[3] / "shared" / "pusch" / "waveform.npz"
@@ -79,7 +78,7 @@ def test_the_waveform_is_the_standards_and_is_read_back(name):
     grid = np.asarray(nr.PUSCHTransmitter(pusch, return_bits=False)(bits))
     assert_close(samples, by_the_standard(grid, pusch, rate), 1e-5)
 
-    reader = dd.PUSCHReceiver(transmitter, input_domain="time")._reader
+    reader = dd.PUSCHReceiver(transmitter, input_domain="time")._allocations[0].reader
     y, delay = reader.read(samples)
     assert_close(reader.on_allocation(y, abs(y), delay)[0], grid, 1e-5)
 
@@ -98,11 +97,10 @@ def test_a_given_slot_has_the_standards_waveform_and_is_read_back(name):
         assert_close(sent[..., : expected.shape[-1]], expected, 1e-5)
         assert not sent[..., expected.shape[-1] :].any()
 
-    receiver = dd.PUSCHReceiver(transmitter, input_domain="time")
+    (allocation,) = dd.PUSCHReceiver(transmitter, input_domain="time")._allocations
     given = Identities(tf.constant(slots, tf.int64)[:, None])
-    pilots = slot_pilots(receiver._format, receiver._frame, given, tf.complex64)
-    y, delay = receiver._reader.read(samples, given.slot_number, pilots)
-    assert_close(receiver._reader.on_allocation(y, abs(y), delay)[0], np.array(grids), 1e-5)
+    y, _, delay = allocation.read(samples, given)
+    assert_close(allocation.reader.on_allocation(y, abs(y), delay)[0], np.array(grids), 1e-5)
 
 
 def test_without_its_options_the_transmitter_is_sionnas():
@@ -198,7 +196,7 @@ def test_a_stored_receiver_reads_the_same_waveform():
     made, samples = dd.PUSCHReceiver(transmitter, input_domain="time"), transmitter(1)[0]
     opened = dd.PUSCHReceiver.from_config(made.get_config())
     assert (opened.sample_rate, opened.carrier_frequency) == (23.04e6, CARRIER)
-    assert np.array_equal(opened._reader.read(samples)[0], made._reader.read(samples)[0])
+    assert np.array_equal(*(x._allocations[0].reader.read(samples)[0] for x in (opened, made)))
 
 
 @functools.cache

@@ -15,12 +15,12 @@ from support import assert_close, complex_normal, eagerly, for_any_batch, in_gra
 
 import ddlayers as dd
 from ddlayers.coding.ldpc import LLR_MAX
+from ddlayers.coding.segmentation import CRC
 from ddlayers.grid.frame import Frame
 from ddlayers.grid.layout import demodulate
 from ddlayers.kernels.qam import SquareQAM
 from ddlayers.nr.identities import Identities
-from ddlayers.pusch.format import PUSCHFormat
-from ddlayers.pusch.transport_block import TransportBlockDecoder
+from ddlayers.pusch.transport_block import Coding, SlotDecoder
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
@@ -41,8 +41,11 @@ def test_a_random_config_decodes_at_high_snr(seed):
     assert passed.all()
 
 
-def signs(decoder):
-    return decoder.scrambling(Identities(), tf.zeros(1))
+def slot_decoder(transmitter):
+    """With what it takes beside the LLRs, and the frame of those."""
+    (allocation,) = dd.PUSCHReceiver(transmitter)._allocations
+    coding = Coding(allocation.scrambling(Identities(), tf.zeros(1)))
+    return SlotDecoder(allocation.frame, allocation.grants.ulschs, False), coding, allocation.frame
 
 
 def clean_llrs(transmitter, frame):
@@ -58,40 +61,38 @@ def clean_llrs(transmitter, frame):
 @pytest.mark.parametrize("seed", range(7))
 def test_a_random_config_is_taken_and_its_bits_are_found_on_the_grid(seed):
     transmitter = nr.PUSCHTransmitter(random_configs(seed))
-    receiver = dd.PUSCHReceiver(transmitter)
-    decoder, (llr, bits) = receiver._turbo.decoder, clean_llrs(transmitter, receiver._frame)
-    decoded, passed = decoder.transport_blocks(decoder.decode(llr, signs(decoder), 8))
+    decoder, coding, frame = slot_decoder(transmitter)
+    llr, bits = clean_llrs(transmitter, frame)
+    decoded, passed = decoder.transport_blocks(decoder.decode(llr, coding, 8)[0])
     assert np.array_equal(decoded, bits) and np.all(passed)
 
 
 def test_each_code_block_that_passes_its_crc_becomes_pilots():
     # Two users with two layers, in code blocks of unequal length.
     transmitter = Cell(20, 1, 17, 15e3, 2, 2, dmrs_type=2, dmrs_additional_position=0).transmitter()
-    encoder, frame = transmitter._tb_encoder, Frame(transmitter.resource_grid)
+    encoder, (decoder, coding, frame) = transmitter._tb_encoder, slot_decoder(transmitter)
     assert len(set(encoder.cw_lengths)) > 1
-    decoder = TransportBlockDecoder(PUSCHFormat.of(transmitter), frame, "single")
     llr, bits = clean_llrs(transmitter, frame)
     llr[2:, 10:] = 0
-    decoded = decoder.decode(llr, signs(decoder), 3)
-    assert np.reshape(decoded.passed, [2, -1]).tolist() == [[1, 1, 1], [1, 1, 0]]
+    decoded, priors = decoder.decode(llr, coding, 3)
+    assert np.reshape(decoded[0].passed, [2, -1]).tolist() == [[1, 1, 1], [1, 1, 0]]
     blocks, passed = decoder.transport_blocks(decoded)
     assert np.array_equal(blocks[:, 0], bits[:, 0]) and passed.numpy().tolist() == [[True, False]]
-    priors = decoder.in_sent_order(decoder.priors(decoded, signs(decoder)))
+    priors = decoder.in_sent_order(priors)
     assert np.array_equal(priors[:, 0], LLR_MAX * (2 * encoder(bits)[:, 0] - 1))
-    later = decoder.decode(0 * llr, signs(decoder), 1, decoded)
-    assert np.array_equal(later.passed, decoded.passed)
+    later, _ = decoder.decode(0 * llr, coding, 1, decoded)
+    assert np.array_equal(later[0].passed, decoded[0].passed)
 
 
-def test_a_crc_that_passes_by_accident_does_not_end_the_iterations():
+def test_a_crc_that_passes_by_accident_does_not_end_the_iterations(monkeypatch):
     transmitter = pusch_transmitter()
-    frame = Frame(transmitter.resource_grid)
-    decoder = TransportBlockDecoder(PUSCHFormat.of(transmitter), frame, "single")
+    decoder, coding, frame = slot_decoder(transmitter)
     llr, bits = clean_llrs(transmitter, frame)
-    decoder._check_code_block = lambda bits: tf.fill(bits.shape[:1], True)
+    monkeypatch.setattr(CRC, "holds", lambda _, bits: tf.fill(bits.shape[:1], True))
     noise = np.random.default_rng(0).normal(size=llr.shape).astype("f4")
-    first = decoder.decode(noise, signs(decoder), 10)
+    first, _ = decoder.decode(noise, coding, 10)
     assert not np.any(decoder.all_passed(first))
-    later = decoder.decode(llr, signs(decoder), 10, first)
+    later, _ = decoder.decode(llr, coding, 10, first)
     assert np.array_equal(decoder.transport_blocks(later)[0], bits)
 
 

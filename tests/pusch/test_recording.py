@@ -36,6 +36,19 @@ def test_a_record_gives_the_base_stations_payload(record, radio):
 
 
 @pytest.mark.slow
+def test_the_six_users_of_one_slot_decode_in_one_call():
+    grants, payloads, grids = zip(*(example.read(RECORDING, r, 51) for r in range(10)), strict=True)
+    records = [record for record, grant in enumerate(grants) if grant["grid"] == 0]
+    transmitter = example.transmitter(*(grants[record] for record in records))
+    bits, crc_holds = eagerly(
+        dd.PUSCHReceiver(transmitter, return_tb_crc_status=True), grids[records[0]]
+    )
+    assert crc_holds.tolist() == [[True] * 6]
+    for found, record, size in zip(bits[0], records, transmitter.tb_sizes, strict=True):
+        assert np.array_equal(found[:size], payloads[record]) and not found[size:].any()
+
+
+@pytest.mark.slow
 def test_the_example_prints_the_result_and_draws_it(tmp_path, capsys):
     example.main([str(RECORDING), "--record", "9", "--plot", str(tmp_path / "record.png")])
     assert "Equal to the base station's payload: True" in capsys.readouterr().out

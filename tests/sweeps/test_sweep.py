@@ -1,8 +1,11 @@
 """What a sweep counts, and that nothing but its settings decides that."""
 
 import csv
+import dataclasses
+import inspect
 import json
 import os
+import re
 
 import numpy as np
 import pytest
@@ -11,9 +14,10 @@ from scipy import stats
 from support import run_python
 
 from ddlayers import ModelWarning, load_sweep, sweep
+from ddlayers.cli.main import main
 from ddlayers.sim.receivers import make_receiver
 from ddlayers.sim.seeding import seeded
-from ddlayers.sweeps import chunks
+from ddlayers.sweeps import chunks, files
 from ddlayers.sweeps.intervals import rate_interval
 from ddlayers.sweeps.settings import PUSCH_DEFAULTS, Settings
 
@@ -110,6 +114,49 @@ def test_a_pusch_link_has_sionnas_receivers_beside_ours(tmp_path, without_xla):
     assert sweep(tmp_path, **load_sweep(tmp_path).settings) == results
 
 
+def test_harq_gives_throughput_and_residual_bler(tmp_path, without_xla, capsys):
+    link = [
+        "--mcs",
+        "0",
+        "--resource-blocks",
+        "2",
+        "--users",
+        "2",
+        "--antennas",
+        "2",
+        "--harq",
+        "4",
+    ]
+    points = ["--receiver", "ideal", "--snr", "-40", "-9", "20", "--frames", "7", "--speed", "30"]
+    assert main(["sweep", "--out", str(tmp_path), "--no-progress", *link, *points]) == 0
+    assert re.search("Residual BLER.*throughput.*Mbit/s", capsys.readouterr().out)
+    hopeless, combined, clean = load_sweep(tmp_path).rows
+    columns = ("blocks", "transmissions", "throughput", "bler", "residual_bler")
+    assert [hopeless[name] for name in columns] == [14, 56, 0, 1, 1]
+    assert [clean[name] for name in columns] == [14, 14, 1, 0, 0]
+    # Two blocks of 64 bits in each millisecond.
+    assert clean["throughput_mbps"] == pytest.approx(0.128)
+    assert combined["residual_bler"] < combined["bler"] / 2
+    assert combined["throughput"] == (14 - combined["residual_errors"]) / combined["transmissions"]
+    assert (tmp_path / "results.png").stat().st_size > 10_000
+
+
+def test_a_sweep_with_sionnas_base_graph_does_not_go_on(tmp_path, monkeypatch):
+    options = {"mcs": 9, "resource_blocks": 4, "progress": False}
+    defaults = inspect.signature(sweep).parameters
+    settings = Settings(
+        **{name: defaults[name].default for name in Settings.__annotations__}
+        | {"mcs": 9, "resource_blocks": 4}
+    )
+    with monkeypatch.context() as patched:
+        patched.setattr(files, "FORMAT_VERSION", 2)
+        files.write_record(tmp_path, "sweep", settings=dataclasses.asdict(settings))
+    with pytest.raises(ValueError, match="began with Sionna's code.*new folder"):
+        sweep(tmp_path, **options)
+    assert load_sweep(tmp_path).rows == []
+    assert not chunks.outdated_code(dataclasses.replace(settings, mcs=8))
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -118,8 +165,9 @@ def test_a_pusch_link_has_sionnas_receivers_beside_ours(tmp_path, without_xla):
         ({"receivers": "tracking"}, "'tracking' is not supported"),
         ({"spreading": "dd"}, "spreading='dd' is not supported.*on a PUSCH link"),
         ({"spreading": "dft", "resource_blocks": 7}, "7 resource blocks are not allowed"),
-        ({"mcs": 0}, "Sionna cannot send mcs=0"),
-        ({"mcs": 28, "mcs_table": 2}, "Sionna cannot send mcs=28 of mcs_table=2"),
+        ({"harq": 0}, "harq=0 is out of range"),
+        ({"mcs": None, "harq": 4}, "harq=4 would be ignored"),
+        ({"mcs": 28, "mcs_table": 2}, "mcs_index=28 is reserved in mcs_table=2"),
         ({"num_users": 5, "dmrs_additional_position": 2}, "too few DMRS ports for 5 streams"),
         ({"num_users": 4, "num_layers": 4}, "16 streams"),
         ({"receivers": "sionna_best", "channel": "CDL-A"}, "CDL-A has no covariances"),

@@ -16,6 +16,7 @@ from sionna.phy.ofdm import ResourceGrid
 from ... import private_names
 from ...grid.configs import grid_from_config, grid_to_config
 from ...kernels.threads import is_on_few_cores
+from ...nr.identities import unless_zero
 from .batch_parts import BatchParts
 
 #: The version of stored configs. Raise it, and extend ``_migrate``, when they change.
@@ -124,11 +125,13 @@ class Layer(keras.layers.Layer):
             inputs = ", ".join(inspect.signature(self.call).parameters)
             raise TypeError(f"Call {type(self).__name__} with ({inputs}): {error}.") from None
         for name, value in bound.arguments.items():
-            required = bound.signature.parameters[name].default is not None
+            required = bound.signature.parameters[name].default is inspect.Parameter.empty
             # Layers that need `no` have more to say about it.
             if value is None and required and name != "no":
                 raise TypeError(f"{name}=None, but {type(self).__name__} needs it. Pass a tensor.")
         bound.apply_defaults()
+        if "rv" in bound.arguments:
+            bound.arguments["rv"] = unless_zero(bound.arguments["rv"])
         inputs_ = [self._convert(value) for value in bound.args]
         keywords = {name: self._convert(x) for name, x in bound.kwargs.items() if x is not None}
         # Checked out here, where Keras does not bury the message in its own.

@@ -1,0 +1,108 @@
+"""Throughput with HARQ: the tables of docs/harq.md."""
+
+import csv
+import functools
+import math
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+import sionna.phy
+from sionna.phy import SPEED_OF_LIGHT
+
+from ddlayers.sim.channels import Fading
+from ddlayers.sim.harq import run_harq
+from ddlayers.sim.pusch_link import Cell, PUSCHLink
+
+from .pusch import EqualSteps, crossing, link_settings
+from .report import frames, header, row, run
+
+REQUIREMENTS = Path(__file__).parents[2] / "shared" / "pusch"
+TRANSMISSIONS, REQUIRED_THROUGHPUT = 4, 0.7
+#: ``--frames`` counts the blocks on this many PRBs. A wider band fades less, and takes fewer.
+USUAL_PRBS = 25
+
+
+def _throughput(
+    link: PUSCHLink, name: str, options: Namespace, processes: int, blocks: int
+) -> Callable[[float], float]:
+    @functools.cache
+    def at(snr_db: float) -> float:
+        sionna.phy.config.seed = options.seed
+        each = -(-blocks // processes)
+        return run_harq(link, name, snr_db, TRANSMISSIONS, processes, each).throughput
+
+    return at
+
+
+def _needed(
+    throughput: Callable[[float], float], target: float, start: float, step: float
+) -> float:
+    return crossing(lambda snr_db: 1 - throughput(snr_db), start, step, 1 - target)
+
+
+class _EqualSteps(EqualSteps):
+    """PUSCHReceiver also decodes the soft buffer alone."""
+
+    num_decoder_steps = 60
+
+
+def train(options: Namespace) -> None:
+    """The SNR for a share of the peak throughput"""
+    columns = (
+        "Perfect-CSI reference, dB",
+        "PUSCHReceiver, dB above it",
+        "Sionna's default, likewise",
+    )
+    header("Throughput", *columns)
+    link = _EqualSteps("pusch", *link_settings(500, 3, mcs=16, resource_blocks=8), has_harq=True)
+    ideal, *others = (
+        _throughput(link, name, options, 32, options.frames)
+        for name in ("ideal", "pusch", "sionna_default")
+    )
+    for target, start in ((0.3, -1), (0.7, 5)):
+        reference = _needed(ideal, target, start, 1)
+        gaps = (
+            _needed(throughput, target, math.floor(reference) + ahead, step) - reference
+            for throughput, ahead, step in zip(others, (0, 3), (1, 3), strict=True)
+        )
+        cells = (f"{gap:.1f}" if math.isfinite(gap) else "not reached" for gap in gaps)
+        row(f"{target:.0%}", f"{reference:.1f}", *cells)
+
+
+def _margins(file_name: str, options: Namespace) -> None:
+    if not (REQUIREMENTS / file_name).exists():
+        print(f"Skipped: ../shared/pusch/{file_name} is absent.")
+        return
+    columns = ("khz", "prbs", "layers", "antennas", "channel", "mcs", "snr_db")
+    results = ("Required SNR, dB", "Throughput there", "Margin, dB")
+    header("kHz", "PRBs", "Layers", "Antennas", "Channel", "MCS", *results)
+    for entry in csv.DictReader((REQUIREMENTS / file_name).read_text().splitlines()):
+        khz, prbs, layers, antennas = (int(entry[name]) for name in columns[:4])
+        profile, doppler = entry["channel"].removeprefix("TDL").split("-")
+        speed_kmh = 3.6 * float(doppler) * SPEED_OF_LIGHT / 4e9
+        fading = Fading(f"TDL-{profile}", float(profile[1:]) * 1e-9, 4e9, speed_kmh, antennas)
+        cell = Cell(int(entry["mcs"]), 1, prbs, khz * 1e3, 1, layers)
+        link = PUSCHLink("pusch", cell, fading, has_harq=True)
+        blocks = max(options.frames // round(prbs / USUAL_PRBS), 4)
+        throughput = _throughput(link, "pusch", options, min(blocks, 8), blocks)
+        # The standard's SNR is that of all layers together.
+        required = float(entry["snr_db"]) - 10 * math.log10(layers)
+        margin = required - _needed(throughput, REQUIRED_THROUGHPUT, required - 2 * layers**0.5, 2)
+        row(*(entry[name] for name in columns), f"{throughput(required):.2f}", f"{margin:.1f}")
+
+
+@frames(32)
+def standard(options: Namespace) -> None:
+    """The margin to 70% throughput on the links of TS 38.104 8.2.1, with 16-QAM and 64-QAM"""
+    _margins("ts38104.csv", options)
+
+
+@frames(32)
+def standard_qpsk(options: Namespace) -> None:
+    """The same with QPSK"""
+    _margins("ts38104_qpsk.csv", options)
+
+
+if __name__ == "__main__":
+    run(__doc__, [train, standard, standard_qpsk], frames=128)
