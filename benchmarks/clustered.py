@@ -13,7 +13,7 @@ from sionna.phy.utils import complex_normal
 
 from ddlayers.grid.frame import Frame
 from ddlayers.sim.channels import Fading
-from ddlayers.sim.pusch_link import Cell, Slots
+from ddlayers.sim.pusch_link import INTERPOLATED_SLOTS, Cell, Slots
 
 from .pusch import BATCH, EqualSteps, block_error_rate, crossing
 from .report import header, row, run
@@ -68,6 +68,26 @@ class _Replayed(EqualSteps):
         return tuple(tf.constant(x.T @ x.conj() / len(x), tf.complex64) for x in rows)
 
 
+class _PeerErrors:
+    """Sionna's interpolation is slow, so a slot that it decodes passes at any higher SNR."""
+
+    def __init__(self, link: _Replayed, options: Namespace) -> None:
+        self._link, self._options = link, options
+        self._decoded_at = np.full((-(-options.frames // BATCH), BATCH), np.inf)
+
+    def __call__(self, snr_db: float) -> float:
+        sionna.phy.config.seed = self._options.seed
+        drawn = [self._link.transmit(BATCH, snr_db) for _ in self._decoded_at]
+        y, bits = (np.array([getattr(slots, name) for slots in drawn]) for name in ("y", "bits"))
+        pending = np.argwhere(self._decoded_at > snr_db)
+        for first in range(0, len(pending), INTERPOLATED_SLOTS):
+            rows = tuple(np.resize(pending[first:], (INTERPOLATED_SLOTS, 2)).T)
+            found = self._link.receive(drawn[0]._replace(y=tf.constant(y[rows])), "sionna_best")
+            is_right = np.all(found == bits[rows], (1, 2))
+            self._decoded_at[rows] = np.where(is_right, snr_db, self._decoded_at[rows])
+        return float(np.mean(self._decoded_at > snr_db))
+
+
 def tails(options: Namespace) -> None:
     """The SNR for 10% and for 1% BLER"""
     columns = ("Perfect-CSI reference, dB", "PUSCHReceiver, dB above it", "Sionna's best, likewise")
@@ -75,13 +95,11 @@ def tails(options: Namespace) -> None:
     for fading in (Fading("CDL-C", *SETTINGS), _UrbanMacro("UMa", *SETTINGS)):
         link, start = _Replayed(fading, options), 4.0
         rate = functools.cache(functools.partial(block_error_rate, link, options=options))
+        receivers = (functools.partial(rate, "pusch"), functools.cache(_PeerErrors(link, options)))
         for bler in (0.1, 0.01):
             reference = crossing(functools.partial(rate, "ideal"), start, 1, bler)
             start = np.floor(reference)
-            gaps = (
-                crossing(functools.partial(rate, name), start + ahead, 1, bler) - reference
-                for name, ahead in (("pusch", 0), ("sionna_best", 1))
-            )
+            gaps = (crossing(own, start, 1, bler) - reference for own in receivers)
             cells = (f"{gap:.1f}" if np.isfinite(gap) else "over 8" for gap in gaps)
             row(fading.channel, f"{bler:.0%}", f"{reference:.1f}", *cells)
 

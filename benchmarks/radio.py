@@ -89,7 +89,6 @@ class _Impaired(EqualSteps):
         return slots._replace(y=y, no=slots.no * (1 + self.interference))
 
 
-@frames(256)
 def impairments(options: Namespace) -> None:
     """The SNR for 10% BLER at 30 km/h, on 12 PRBs with four DMRS symbols"""
     names = ("pusch", "sionna_default", "sionna_best")
