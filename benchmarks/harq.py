@@ -3,6 +3,7 @@
 import csv
 import functools
 import math
+import multiprocessing
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +19,7 @@ from .pusch import EqualSteps, crossing, link_settings
 from .report import frames, header, row, run
 
 REQUIREMENTS = Path(__file__).parents[2] / "shared" / "pusch"
+COLUMNS = ("khz", "prbs", "layers", "antennas", "channel", "mcs", "snr_db")
 TRANSMISSIONS, REQUIRED_THROUGHPUT = 4, 0.7
 #: ``--frames`` counts the blocks on this many PRBs. A wider band fades less, and takes fewer.
 USUAL_PRBS = 25
@@ -70,26 +72,34 @@ def train(options: Namespace) -> None:
         row(f"{target:.0%}", f"{reference:.1f}", *cells)
 
 
+def _margin(options: Namespace, entry: dict[str, str]) -> list[str]:
+    """The row of one requirement."""
+    khz, prbs, layers, antennas = (int(entry[name]) for name in COLUMNS[:4])
+    profile, doppler = entry["channel"].removeprefix("TDL").split("-")
+    speed_kmh = 3.6 * float(doppler) * SPEED_OF_LIGHT / 4e9
+    fading = Fading(f"TDL-{profile}", float(profile[1:]) * 1e-9, 4e9, speed_kmh, antennas)
+    cell = Cell(int(entry["mcs"]), 1, prbs, khz * 1e3, 1, layers)
+    link = PUSCHLink("pusch", cell, fading, has_harq=True)
+    blocks = max(options.frames // round(prbs / USUAL_PRBS), 4)
+    throughput = _throughput(link, "pusch", options, 4, blocks)
+    # The standard's SNR is that of all layers together.
+    required = float(entry["snr_db"]) - 10 * math.log10(layers)
+    start = required - 1 - 2 * layers**0.5
+    margin = required - _needed(throughput, REQUIRED_THROUGHPUT, start, 1.5)
+    return [*(entry[name] for name in COLUMNS), f"{throughput(required):.2f}", f"{margin:.1f}"]
+
+
 def _margins(file_name: str, options: Namespace) -> None:
     if not (REQUIREMENTS / file_name).exists():
         print(f"Skipped: ../shared/pusch/{file_name} is absent.")
         return
-    columns = ("khz", "prbs", "layers", "antennas", "channel", "mcs", "snr_db")
     results = ("Required SNR, dB", "Throughput there", "Margin, dB")
     header("kHz", "PRBs", "Layers", "Antennas", "Channel", "MCS", *results)
-    for entry in csv.DictReader((REQUIREMENTS / file_name).read_text().splitlines()):
-        khz, prbs, layers, antennas = (int(entry[name]) for name in columns[:4])
-        profile, doppler = entry["channel"].removeprefix("TDL").split("-")
-        speed_kmh = 3.6 * float(doppler) * SPEED_OF_LIGHT / 4e9
-        fading = Fading(f"TDL-{profile}", float(profile[1:]) * 1e-9, 4e9, speed_kmh, antennas)
-        cell = Cell(int(entry["mcs"]), 1, prbs, khz * 1e3, 1, layers)
-        link = PUSCHLink("pusch", cell, fading, has_harq=True)
-        blocks = max(options.frames // round(prbs / USUAL_PRBS), 4)
-        throughput = _throughput(link, "pusch", options, min(blocks, 8), blocks)
-        # The standard's SNR is that of all layers together.
-        required = float(entry["snr_db"]) - 10 * math.log10(layers)
-        margin = required - _needed(throughput, REQUIRED_THROUGHPUT, required - 2 * layers**0.5, 2)
-        row(*(entry[name] for name in columns), f"{throughput(required):.2f}", f"{margin:.1f}")
+    entries = csv.DictReader((REQUIREMENTS / file_name).read_text().splitlines())
+    # TensorFlow keeps all that it has compiled, and only a new process is rid of it.
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=5) as pool:
+        for cells in pool.imap(functools.partial(_margin, options), entries):
+            row(*cells)
 
 
 @frames(32)
