@@ -84,8 +84,7 @@ def _margin(options: Namespace, entry: dict[str, str]) -> list[str]:
     throughput = _throughput(link, "pusch", options, 4, blocks)
     # The standard's SNR is that of all layers together.
     required = float(entry["snr_db"]) - 10 * math.log10(layers)
-    start = required - 1 - 2 * layers**0.5
-    margin = required - _needed(throughput, REQUIRED_THROUGHPUT, start, 1.5)
+    margin = required - _needed(throughput, REQUIRED_THROUGHPUT, required - 3.5, 2)
     return [*(entry[name] for name in COLUMNS), f"{throughput(required):.2f}", f"{margin:.1f}"]
 
 
@@ -97,18 +96,18 @@ def _margins(file_name: str, options: Namespace) -> None:
     header("kHz", "PRBs", "Layers", "Antennas", "Channel", "MCS", *results)
     entries = csv.DictReader((REQUIREMENTS / file_name).read_text().splitlines())
     # TensorFlow keeps all that it has compiled, and only a new process is rid of it.
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=5) as pool:
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=8) as pool:
         for cells in pool.imap(functools.partial(_margin, options), entries):
             row(*cells)
 
 
-@frames(32)
+@frames(16)
 def standard(options: Namespace) -> None:
     """The margin to 70% throughput on the links of TS 38.104 8.2.1, with 16-QAM and 64-QAM"""
     _margins("ts38104.csv", options)
 
 
-@frames(32)
+@frames(16)
 def standard_qpsk(options: Namespace) -> None:
     """The same with QPSK"""
     _margins("ts38104_qpsk.csv", options)

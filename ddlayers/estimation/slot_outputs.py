@@ -74,9 +74,8 @@ class SlotOutputs(NamedTuple):
         )
         firsts = np.unique(frame.users, return_index=True)[1]
         symbols, subcarriers = frame.is_sending.sum(0)[firsts], frame.bands.sum(1)[firsts]
-        duration = (
-            symbols / frame.num_symbols * (frame.num_samples - frame.prefixes[0]) / frame.fft_size
-        )
+        duration = (frame.num_samples - frame.prefixes[0]) / frame.fft_size
+        duration *= symbols / frame.num_symbols
         bound = 6 / (snr * (2 * np.pi * duration) ** 2 * symbols * subcarriers)
         # Every resolved coefficient shows the width, but the strongest fades shift the centre.
         fades = strong * (1 + 2 * width * duration)
@@ -97,9 +96,8 @@ class SlotOutputs(NamedTuple):
         """``[batch, user, layer, ...]``, with zeros for the layers that a user lacks."""
         frame = self.estimator.basis.frame
         streams = np.full(frame.stream_shape, frame.num_streams)
-        streams[np.arange(streams.shape[1]) < np.bincount(frame.users)[:, None]] = range(
-            len(frame.users)
-        )
+        has_layer = np.arange(streams.shape[1]) < np.bincount(frame.users)[:, None]
+        streams[has_layer] = range(frame.num_streams)
         padded = pad_to(by_stream(x, frame.num_streams), frame.num_streams + 1, axis=1)
         return tf.gather(padded, streams, axis=1)
 

@@ -73,10 +73,8 @@ class Spectrum(NamedTuple):
         """Before anything is learnt, for streams of the power ``total [batch * stream]``."""
         delays, total = basis.delays, total[:, None]
         one, tables = tf.ones_like(total), tf.constant(delays.initial_kl_basis)
-        kl_basis, paths = (
-            for_each_example(tables, total[:: tables.shape[0]]),
-            total * delays.initial_profile,
-        )
+        kl_basis = for_each_example(tables, total[:: tables.shape[0]])
+        paths = total * delays.initial_profile
         return cls(
             paths,
             kl_basis,

@@ -25,7 +25,7 @@ class StreamBases:
     """``ResponseBasis`` for ``bands [stream, subcarrier]``. Tables are ``[stream or 1, ...]``."""
 
     def __init__(self, bands: np.ndarray, num_taps: int, first_tap: int) -> None:
-        #: The distinct bands: one, if all streams share it.
+        #: Only one, if all streams share it.
         self.bands = bands[:1] if (bands == bands[0]).all() else bands
         self._bases = bases = [ResponseBasis(band, num_taps, first_tap) for band in self.bands]
         self.rank = max(basis.rank for basis in bases)

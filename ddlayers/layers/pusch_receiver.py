@@ -10,16 +10,16 @@ from sionna.phy.nr import PUSCHTransmitter
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
-from ..checks import arguments, inputs
+from ..checks import arguments
 from ..coding import soft_buffer as buffers
-from ..grid.frame import Frame, check_received
+from ..grid.frame import Frame
 from ..grid.pilot_coverage import USUAL_FIRST_LAG
 from ..kernels.streams import for_each_example
 from ..nr.identities import Identities, nan_unless, unless_zero
 from ..nr.waveform import Waveform, require_samples
-from ..pusch.allocation import Allocation, Input, allocations
-from ..pusch.carrier_grid import CarrierGrid
+from ..pusch.allocation import Allocation, Input
 from ..pusch.grants import Grants
+from ..pusch.slot_input import SlotInput
 from ..pusch.transport_block import in_user_order
 from ..pusch.turbo import TurboReceiver, TurboSettings
 from .base.layer import Layer, register
@@ -90,6 +90,7 @@ class PUSCHReceiver(Layer):
     l_min
         The channel's first lag, as for Sionna's ``OFDMDemodulator``. ``"time"`` needs it. For
         ``"freq"`` it is that of your demodulator, if you have one; ``None`` is Sionna's usual -6.
+        If ``y`` is the whole carrier, the lags count the carrier's samples.
         With ``sample_rate`` it is how early a user may be; ``None`` is a quarter of the prefix.
     l_max
         The last lag. ``None`` is the end of the cyclic prefix, or as far as the DMRS resolve.
@@ -152,7 +153,7 @@ class PUSCHReceiver(Layer):
         - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated. It includes what the channel's
           model leaves out, so it and the SNR level off far above the SNR that the MCS needs.
     soft_buffer : like the input, with ``return_soft_buffer``
-        With this slot's LLRs added.
+        With this slot's LLRs added, unless they are not finite.
     """
 
     #: A stored model finds its outputs by their position, so new details go at the end.
@@ -203,11 +204,8 @@ class PUSCHReceiver(Layer):
         self.carrier_frequency = None if waveform is None else waveform.carrier_frequency
         self.l_min = _first_lag(l_min, input_domain, waveform)
         self.l_max = l_max if l_max is None else arguments.lags(self.l_min, l_max)[1]
-        given = Input(
-            input_domain, self.l_min, self.l_max, self.sample_rate, self.carrier_frequency
-        )
-        self._allocations = tuple(allocations(grants, given))
-        self._carrier_grid = CarrierGrid(grants.placement)
+        radio = (self.sample_rate, self.carrier_frequency)
+        self._input = SlotInput(grants, Input(input_domain, self.l_min, self.l_max, *radio))
         is_sionnas = pusch_transmitter is not grants and not grants.formats[0].has_standard_code
         self._has_sionnas_samples = is_sionnas and input_domain == "time" and waveform is None
         if max_doppler is not None:
@@ -215,7 +213,7 @@ class PUSCHReceiver(Layer):
         self.max_doppler = max_doppler
         self.num_iterations = arguments.iterations("num_iterations", num_iterations)
         # Made now, so that what they refuse is refused now.
-        for allocation in self._allocations:
+        for allocation in self._input.allocations():
             self._receiver(allocation, self.return_soft_buffer)
 
     @property
@@ -252,21 +250,7 @@ class PUSCHReceiver(Layer):
     def _check(
         self, y: Any, no: Any, slot_number: Any, rv: Any, soft_buffer: Any, **identities: Any
     ) -> None:
-        if self.input_domain == "freq":
-            if len(inputs.static_shape("y", y)) == 4:
-                raise ValueError(
-                    f"y has shape {list(y.shape)}, of rank 4, but must have rank 5. For samples, "
-                    'make the receiver with input_domain="time" and l_min.'
-                )
-            carrier, rg = self._carrier_grid, self.resource_grid
-            check_received(
-                carrier.allocation(y), no, rg.num_ofdm_symbols, rg.fft_size, carrier.hint
-            )
-        for allocation in self._allocations:
-            allocation.frame.require_unchanged()
-            if allocation.reader is not None:
-                allocation.reader.check(y, no, slot_number is not None)
-            allocation.frame.warn_of_few_antennas(y)
+        self._input.check(y, no, slot_number is not None)
         if self._has_sionnas_samples and slot_number is not None:
             checks.warn(
                 "slot_number does not change the cyclic prefix, but Sionna's transmitter has a "
@@ -289,16 +273,15 @@ class PUSCHReceiver(Layer):
             # A first transmission thus shares the compiled code of the later ones.
             new = tf.zeros([1, len(self.tb_sizes), self.soft_buffer_size], self.rdtype)
             buffer = for_each_example(new, y)
-        if self.input_domain == "freq":
-            y = self._carrier_grid.allocation(y)
-        found = [self._receive(own, y, no, buffer, given) for own in self._allocations]
-        users = [own.users for own in self._allocations]
+        parts, y = self._input.allocations(y), self._input.shared_grid(y)
+        found = [self._receive(own, y, no, buffer, given) for own in parts]
+        users = [own.users for own in parts]
 
         def joined(name: str) -> tf.Tensor:
-            parts = [own[name] for own in found]
+            values = [own[name] for own in found]
             if name == "no":
-                return sum(parts) / len(parts)
-            return in_user_order(parts, users, axis=3 if name in ("h", "err_var") else 1)
+                return sum(values) / len(values)
+            return in_user_order(values, users, axis=3 if name in ("h", "err_var") else 1)
 
         outputs: list[Any] = [joined("bits")]
         if self.return_tb_crc_status:

@@ -47,7 +47,7 @@ class TBDecoder(Layer):
     crc_status : [batch, num_tx], bool
         True where the CRC holds.
     soft_buffer : like the input, with ``return_soft_buffer``
-        With these LLRs added.
+        With these LLRs added, unless they are not finite.
     """
 
     _compile_eager_calls = True
@@ -106,4 +106,4 @@ class TBDecoder(Layer):
         if not self.return_soft_buffer:
             return outputs
         combined = buffers.packed(code.soft_buffer(blocks, sent), encoder.tb_size)
-        return (*outputs, shaped_like(llr, combined, is_valid))
+        return (*outputs, shaped_like(llr, combined, is_valid, 0.0 if buffer is None else buffer))

@@ -28,9 +28,14 @@ class Input(NamedTuple):
 
 
 class Allocation:
-    """``grants`` are those of the ``users``, among ``everyone``'s in the slot."""
+    """``grants`` are those of the ``users``, among ``everyone``'s in the slot.
 
-    def __init__(self, users: list[int], grants: Grants, everyone: Grants, given: Input) -> None:
+    For ``"freq"``, the lags count the samples of a grid with ``width`` subcarriers.
+    """
+
+    def __init__(
+        self, users: list[int], grants: Grants, everyone: Grants, given: Input, width: int
+    ) -> None:
         self.users, self.grants, self._shared = users, grants, everyone.rg
         placed = grants.placement if grants.are_alike else grants.bounds
         rg = grants.rg if grants.are_alike else grants.empty_grid(grants.bounds)
@@ -54,7 +59,7 @@ class Allocation:
             self.reader = reader = SlotReader(rg, contents, given.l_min, given.l_max, waveform)
             self.frame, self.lags, self.window_lag = reader.frame, reader.lags, reader.window_lag
         else:
-            share = rg.fft_size / everyone.rg.fft_size
+            share = rg.fft_size / width
             self.frame, self.window_lag = Frame(rg, contents), math.floor(given.l_min * share)
             l_max = given.l_max and math.ceil(given.l_max * share)
             self.lags = fitted_lags(self.frame, self.window_lag, l_max)
@@ -141,12 +146,12 @@ def _require_own_pilots(contents: Contents, users: list[int]) -> None:
             )
 
 
-def allocations(grants: Grants, given: Input) -> list[Allocation]:
+def allocations(grants: Grants, given: Input, width: int) -> list[Allocation]:
     """Those of a slot. An error names the users that it is about."""
     found = []
     for users, own in grants.overlapping():
         try:
-            found.append(Allocation(users, own, grants, given))
+            found.append(Allocation(users, own, grants, given, width))
         except ValueError as error:
             if grants.are_alike:
                 raise

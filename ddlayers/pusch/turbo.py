@@ -130,11 +130,10 @@ class TurboReceiver:
         llr = self.decoder.in_sent_order(last.llr)
         # The decoder would make plausible bits of NaN.
         is_finite = tf.reduce_all(tf.math.is_finite(llr), -1)
-        found = {"bits": bits}
+        found = {"bits": tf.where(is_finite[..., None], bits, tf.constant(np.nan, bits.dtype))}
         if self._settings.has_harq:
-            found["soft_buffer"] = self.decoder.soft_buffers(llr, fixed.coding)
-        nan = tf.constant(np.nan, bits.dtype)
-        found = {name: tf.where(is_finite[..., None], x, nan) for name, x in found.items()}
+            combined = self.decoder.soft_buffers(llr, fixed.coding)
+            found["soft_buffer"] = tf.where(is_finite[..., None], combined, fixed.coding.earlier)
         if self._settings.keeps_details:
             details = SlotOutputs(self._estimator, fixed.slot, last.estimate, y)
             found["h"], found["err_var"] = details.channel()

@@ -116,6 +116,7 @@ def test_the_buffer_adds_repeated_bits_and_later_transmissions_once():
     second = decoder(ones, 2, first)[2].numpy()
     assert second[0, 0] == 24 and second[0, 1:].sum() == 1200
     assert_close(decoder(ones, 0, 0 * first)[2], first, 0)
+    assert_close(decoder(np.nan * ones, 2, first)[2], first, 0)
 
 
 def test_four_transmissions_decode_what_none_does_alone_under_xla():

@@ -1,4 +1,4 @@
-"""The default detectors on the paper's frame."""
+"""The default detectors at full size."""
 
 import numpy as np
 import oracle
@@ -10,6 +10,8 @@ from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 from support import data_symbols, oracle_bem, pilot_symbols
 
 import ddlayers as dd
+from ddlayers.sim.channels import Fading
+from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
 
 def bit_errors(num_frames, snr_db=20.0, speed_kmh=360.0, seed=1):
@@ -51,3 +53,15 @@ def test_fading_at_1300_km_h_does_not_pass_for_an_offset():
     sionna.phy.config.seed = 1000
     frames = link.transmit(32, 30)
     assert np.mean(link.receive(frames) != frames.bits, (1, 2)).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_parts_of_a_batch_that_run_side_by_side_equal_those_that_run_alone():
+    cell = Cell(5, 1, 42, num_users=2, dmrs_additional_position=3)
+    link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, 500, 2))
+    options = {"l_min": link.l_min, "num_iterations": 1, "return_details": True}
+    receiver, slots = dd.PUSCHReceiver(cell.transmitter(), **options), link.transmit(32, 6)
+    # The first call runs its first part alone, to compile it, and then the second.
+    (bits, alone), (_, beside) = (receiver(slots.y, slots.no) for _ in range(2))
+    assert np.mean(bits != slots.bits) < 0.01
+    np.testing.assert_allclose(beside["llr"], alone["llr"], atol=1e-2)

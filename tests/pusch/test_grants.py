@@ -130,6 +130,8 @@ def test_retransmissions_on_changing_grants_combine_and_compile_once():
     )
     assert [*receiver._functions.values()] == [*harq_link()[1]._functions.values()]
     assert not np.any(receiver(y, None, slot, rv, 0 * buffer)[1])
+    spoilt, _, kept = receiver(np.nan * y, None, slot, rv, buffer)
+    assert np.isnan(spoilt).all() and np.array_equal(kept, buffer)
 
 
 @functools.cache

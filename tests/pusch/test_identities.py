@@ -56,7 +56,7 @@ def test_any_of_them_gives_the_slot_of_sionnas_transmitter(seed):
     # Seed 5 gives them all, and each other seed leaves one to the configs.
     given = {k: v for index, (k, v) in enumerate(draw(rng, configs).items()) if index != seed}
     x, bits = dd.PUSCHTransmitter(configs)(2, **given)
-    (allocation,) = dd.PUSCHReceiver(nr.PUSCHTransmitter(configs))._allocations
+    (allocation,) = dd.PUSCHReceiver(nr.PUSCHTransmitter(configs))._input.allocations()
     matrices = {name: tf.constant(values.reshape(2, -1)) for name, values in given.items()}
     pilots = allocation._pilots(Identities(**matrices), tf.complex64)
     for example in range(2):

@@ -78,7 +78,7 @@ def test_the_waveform_is_the_standards_and_is_read_back(name):
     grid = np.asarray(nr.PUSCHTransmitter(pusch, return_bits=False)(bits))
     assert_close(samples, by_the_standard(grid, pusch, rate), 1e-5)
 
-    reader = dd.PUSCHReceiver(transmitter, input_domain="time")._allocations[0].reader
+    reader = dd.PUSCHReceiver(transmitter, input_domain="time")._input.allocations()[0].reader
     y, delay = reader.read(samples)
     assert_close(reader.on_allocation(y, abs(y), delay)[0], grid, 1e-5)
 
@@ -97,7 +97,7 @@ def test_a_given_slot_has_the_standards_waveform_and_is_read_back(name):
         assert_close(sent[..., : expected.shape[-1]], expected, 1e-5)
         assert not sent[..., expected.shape[-1] :].any()
 
-    (allocation,) = dd.PUSCHReceiver(transmitter, input_domain="time")._allocations
+    (allocation,) = dd.PUSCHReceiver(transmitter, input_domain="time")._input.allocations()
     given = Identities(tf.constant(slots, tf.int64)[:, None])
     y, _, delay = allocation.read(samples, given)
     assert_close(allocation.reader.on_allocation(y, abs(y), delay)[0], np.array(grids), 1e-5)
@@ -196,7 +196,9 @@ def test_a_stored_receiver_reads_the_same_waveform():
     made, samples = dd.PUSCHReceiver(transmitter, input_domain="time"), transmitter(1)[0]
     opened = dd.PUSCHReceiver.from_config(made.get_config())
     assert (opened.sample_rate, opened.carrier_frequency) == (23.04e6, CARRIER)
-    assert np.array_equal(*(x._allocations[0].reader.read(samples)[0] for x in (opened, made)))
+    assert np.array_equal(
+        *(x._input.allocations()[0].reader.read(samples)[0] for x in (opened, made))
+    )
 
 
 @functools.cache

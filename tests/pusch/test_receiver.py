@@ -9,7 +9,7 @@ from sionna.phy import nr
 from sionna.phy.channel import OFDMChannel, RayleighBlockFading
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.mapping import BinarySource
-from sionna.phy.ofdm import OFDMDemodulator
+from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator, ResourceGrid
 from sionna.phy.utils import sim_ber
 from support import assert_close, complex_normal, eagerly, for_any_batch, in_graph, slow_if
 
@@ -43,7 +43,7 @@ def test_a_random_config_decodes_at_high_snr(seed):
 
 def slot_decoder(transmitter):
     """With what it takes beside the LLRs, and the frame of those."""
-    (allocation,) = dd.PUSCHReceiver(transmitter)._allocations
+    (allocation,) = dd.PUSCHReceiver(transmitter)._input.allocations()
     coding = Coding(allocation.scrambling(Identities(), tf.zeros(1)))
     return SlotDecoder(allocation.frame, allocation.grants.ulschs, False), coding, allocation.frame
 
@@ -108,6 +108,21 @@ def test_the_allocation_is_cut_from_the_whole_carrier():
     stored = dd.PUSCHReceiver.from_config(dd.PUSCHReceiver(transmitter).get_config())
     assert stored.tb_sizes == transmitter.tb_sizes == bits.shape[2:]
     assert np.array_equal(eagerly(stored, carrier), bits)
+
+
+def test_with_the_whole_carrier_the_lags_count_its_samples():
+    config = nr.PUSCHConfig(n_size_bwp=3, n_start_bwp=5)
+    config.carrier.n_size_grid, config.dmrs.additional_position, config.tb.mcs_index = 24, 3, 20
+    transmitter, rg = dd.PUSCHTransmitter(config), ResourceGrid(14, 288, 15e3, 1, 1, 22)
+    x, bits = transmitter(4)
+    sent = OFDMModulator(22)(tf.pad(x, [(0, 0)] * 4 + [(60, 192)]))
+    model = TDL("C", 300e-9, 4.9e9, min_speed=500 / 3.6, num_rx_ant=2)
+    y = OFDMDemodulator(288, -6, 22)(dd.DoublySelectiveChannel(model, rg, -6, 16)(sent, 1e-3))
+    # Counted in the allocation's own samples, these lags would not even fit.
+    receiver = dd.PUSCHReceiver(transmitter, l_min=-6, l_max=24, num_iterations=1)
+    assert np.array_equal(eagerly(receiver, y), bits)
+    with pytest.raises(ValueError, match="l_max=24 span"):
+        receiver(x)
 
 
 def test_two_users_at_500_km_h_do_as_well_as_the_perfect_csi_reference(without_xla):

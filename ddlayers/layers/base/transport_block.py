@@ -35,7 +35,9 @@ def versions(rv: tf.Tensor | None, x: tf.Tensor) -> tuple[tf.Tensor | None, tf.T
     return tf.reshape(tf.cast(tf.where(is_valid, rv, 0), tf.int32), [-1]), is_valid
 
 
-def shaped_like(x: tf.Tensor, blocks: tf.Tensor, is_valid: tf.Tensor) -> tf.Tensor:
-    """``blocks [block, entry]`` with the leading axes of ``x``, and NaN where not valid."""
+def shaped_like(
+    x: tf.Tensor, blocks: tf.Tensor, is_valid: tf.Tensor, otherwise: Any = np.nan
+) -> tf.Tensor:
+    """``blocks [block, entry]`` with the leading axes of ``x``, where they are valid."""
     shaped = tf.reshape(blocks, [-1, *x.shape[1:-1], blocks.shape[-1]])
-    return tf.where(is_valid[..., None], shaped, tf.constant(np.nan, shaped.dtype))
+    return tf.where(is_valid[..., None], shaped, tf.cast(otherwise, shaped.dtype))
