@@ -18,7 +18,8 @@ from ddlayers.sim.pusch_link import Cell, PUSCHLink
 from .pusch import EqualSteps, crossing, link_settings
 from .report import frames, header, row, run
 
-REQUIREMENTS = Path(__file__).parents[2] / "shared" / "pusch"
+SHARED = Path(__file__).parents[2] / "shared" / "pusch"
+REQUIREMENTS = (SHARED / "ts38104_qpsk.csv", SHARED / "ts38104.csv")
 COLUMNS = ("khz", "prbs", "layers", "antennas", "channel", "mcs", "snr_db")
 TRANSMISSIONS, REQUIRED_THROUGHPUT = 4, 0.7
 #: ``--frames`` counts the blocks on this many PRBs. A wider band fades less, and takes fewer.
@@ -81,37 +82,38 @@ def _margin(options: Namespace, entry: dict[str, str]) -> list[str]:
     cell = Cell(int(entry["mcs"]), 1, prbs, khz * 1e3, 1, layers)
     link = PUSCHLink("pusch", cell, fading, has_harq=True)
     blocks = max(options.frames // round(prbs / USUAL_PRBS), 4)
-    throughput = _throughput(link, "pusch", options, 4, blocks)
+    throughput = _throughput(link, "pusch", options, min(blocks, 8), blocks)
     # The standard's SNR is that of all layers together.
     required = float(entry["snr_db"]) - 10 * math.log10(layers)
     margin = required - _needed(throughput, REQUIRED_THROUGHPUT, required - 3.5, 2)
     return [*(entry[name] for name in COLUMNS), f"{throughput(required):.2f}", f"{margin:.1f}"]
 
 
-def _margins(file_name: str, options: Namespace) -> None:
-    if not (REQUIREMENTS / file_name).exists():
-        print(f"Skipped: ../shared/pusch/{file_name} is absent.")
+def _margins(options: Namespace, are_narrowest: bool) -> None:
+    if not all(path.exists() for path in REQUIREMENTS):
+        print("Skipped: ../shared/pusch/ts38104.csv or ts38104_qpsk.csv is absent.")
         return
     results = ("Required SNR, dB", "Throughput there", "Margin, dB")
     header("kHz", "PRBs", "Layers", "Antennas", "Channel", "MCS", *results)
-    entries = csv.DictReader((REQUIREMENTS / file_name).read_text().splitlines())
+    entries = (x for path in REQUIREMENTS for x in csv.DictReader(path.read_text().splitlines()))
+    chosen = [entry for entry in entries if (int(entry["prbs"]) == USUAL_PRBS) == are_narrowest]
     # TensorFlow keeps all that it has compiled, and only a new process is rid of it.
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=8) as pool:
-        for cells in pool.imap(functools.partial(_margin, options), entries):
+        for cells in pool.imap(functools.partial(_margin, options), chosen):
             row(*cells)
 
 
-@frames(16)
+@frames(32)
 def standard(options: Namespace) -> None:
-    """The margin to 70% throughput on the links of TS 38.104 8.2.1, with 16-QAM and 64-QAM"""
-    _margins("ts38104.csv", options)
+    """The margin to 70% throughput on the 5 MHz links of TS 38.104 8.2.1"""
+    _margins(options, True)
 
 
-@frames(16)
-def standard_qpsk(options: Namespace) -> None:
-    """The same with QPSK"""
-    _margins("ts38104_qpsk.csv", options)
+@frames(32)
+def standard_wide(options: Namespace) -> None:
+    """The same on the other bandwidths"""
+    _margins(options, False)
 
 
 if __name__ == "__main__":
-    run(__doc__, [train, standard, standard_qpsk], frames=128)
+    run(__doc__, [train, standard, standard_wide], frames=128)

@@ -13,6 +13,7 @@ independent, which leaves a small inverse for each; it also gives the estimate's
 Each step learns the noise :math:`\sigma^2` and the spectrum afresh.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +29,10 @@ from .doppler_hypotheses import DopplerHypotheses
 from .slot_basis import LEADING_ORDERS, SlotBasis, SymbolSet, in_kl_basis
 from .spectrum import Posterior, Spectrum, matrix_times
 
-#: CG steps in a step on the pilots. Random data hardly couple the streams and the orders, and take
-#: one, whose length only the leading orders decide.
-PILOT_CG_STEPS = 4
+#: CG steps in a step on the pilots: for one stream, and for several, each of whose ICI resembles
+#: the pilots on the next comb. Random data hardly couple the streams and the orders, and take one,
+#: whose length only the leading orders decide.
+PILOT_CG_STEPS, PILOT_CG_STEPS_OF_STREAMS = 4, 12
 
 
 class Slot(NamedTuple):
@@ -102,19 +104,23 @@ class SlotEstimator:
         return Slot(spectra, over_batch(pilots, y), level, tf.maximum(given, LEAST_NOISE))
 
     def from_pilots(self, slot: Slot, num_steps: int) -> SlotEstimate:
-        """The first step takes the whole signal for noise, and each later one what is left."""
-        symbols = self._pilot_symbols
+        """The first step takes the whole signal for noise, and each later one what is left.
+
+        Several streams take one step before those, with no test of the Doppler. Until the others'
+        pilots are fitted, they would pass for a stream's ICI.
+        """
+        symbols, untested = self._pilot_symbols, int(self.all_symbols.num_streams > 1)
         received = symbols.received(slot.spectra)
         sent = SoftSymbols.known(symbols.sent_pilots(slot.pilots))
         one, weight = tf.ones_like(sent.variance), tf.ones_like(tf.math.real(received[:, 0, :1]))
 
-        def step(_: tf.Tensor, estimate: SlotEstimate) -> SlotEstimate:
+        def step(index: tf.Tensor, estimate: SlotEstimate) -> SlotEstimate:
             responses = self.responses(symbols, estimate)
             residual = received - symbols.channel(responses).apply(sent.mean)
             evidence = Evidence(responses, residual, sent, one, one, weight)
-            return self._step(symbols, slot, estimate, evidence)
+            return self._step(symbols, slot, estimate, evidence, index >= untested)
 
-        return repeat(step, self._nothing_known(slot), num_steps)
+        return repeat(step, self._nothing_known(slot), untested + num_steps)
 
     def update(self, slot: Slot, estimate: SlotEstimate, evidence: Evidence) -> SlotEstimate:
         """One step on the ``evidence`` of all symbols."""
@@ -145,7 +151,12 @@ class SlotEstimator:
         return SlotEstimate(coefficients, spectrum, one, one, covariance, 0 * power)
 
     def _step(
-        self, symbols: SymbolSet, slot: Slot, last: SlotEstimate, evidence: Evidence
+        self,
+        symbols: SymbolSet,
+        slot: Slot,
+        last: SlotEstimate,
+        evidence: Evidence,
+        tests_doppler: tf.Tensor = False,
     ) -> SlotEstimate:
         """The noise; then the channel, in units of that noise; then its spectrum."""
         on_pilots, num_streams = symbols is self._pilot_symbols, symbols.num_streams
@@ -164,7 +175,10 @@ class SlotEstimator:
         if on_pilots:
             fitted = scale(double(energy)[..., None, None], symbols.legendre(old, spectrum.gains))
             matched = in_kl_basis(tf.cast(score, old.dtype), spectrum.kl_basis) + fitted
-            spectrum = self._hypotheses.test(spectrum, tf.cast(matched, score.dtype))
+            tested = self._hypotheses.test(spectrum, tf.cast(matched, score.dtype))
+            spectrum = tf.nest.map_structure(
+                functools.partial(tf.where, tests_doppler), tested, spectrum
+            )
         posterior = spectrum.posterior(self.basis, symbols.information(energy, spectrum.gains))
         solver = _Newton(symbols, spectrum, posterior, evidence, weights, on_pilots)
         new = solver.step(old, symbols.in_modes(score, spectrum.kl_basis, spectrum.gains))
@@ -247,9 +261,9 @@ class _Newton(NamedTuple):
         def shaped(x: tf.Tensor) -> tf.Tensor:
             return swap_axes(tf.reshape(x, [-1, num_antennas, num_modes, rank]), 1, 2)
 
-        num_steps = PILOT_CG_STEPS if self.on_pilots else 1
+        num_steps = PILOT_CG_STEPS if self.symbols.num_streams == 1 else PILOT_CG_STEPS_OF_STREAMS
         new, _ = conjugate_gradient(
-            [(lambda x: flat(self._curvature(shaped(x))), num_steps)],
+            [(lambda x: flat(self._curvature(shaped(x))), num_steps if self.on_pilots else 1)],
             flat(start),
             flat(score - self.spectrum.prior_times(self.posterior, start)),
             lambda x: flat(matrix_times(self.posterior.covariance, shaped(x))),

@@ -12,8 +12,13 @@ from support import assert_close, complex_normal, for_any_batch, kronecker_grid
 
 import ddlayers as dd
 from ddlayers.estimation.slot_basis import SlotBasis, SymbolSet
+from ddlayers.estimation.slot_estimator import SlotEstimator
+from ddlayers.estimation.slot_outputs import SlotOutputs
 from ddlayers.estimation.spectrum import Spectrum
 from ddlayers.grid.frame import Frame
+from ddlayers.pusch.turbo import PILOT_STEPS, TEMPERING
+from ddlayers.sim.channels import Fading
+from ddlayers.sim.pusch_link import Cell, PUSCHLink
 
 SPEED, CARRIER, DELAY_SPREAD, NO = 120 / 3.6, 4.9e9, 300e-9, 0.05
 
@@ -55,6 +60,18 @@ def test_the_posterior_is_the_wiener_filters():
     )
     assert_close(posterior.covariance[0, ..., -1], prior - gain @ measured @ prior, 1e-4)
     assert_close(posterior.absorbed[0, -1], np.trace(measured @ gain).real, 1e-4)
+
+
+def test_a_strong_user_on_the_next_comb_does_not_pass_for_a_weak_ones_doppler():
+    cell = Cell(14, 1, 8, num_users=2, dmrs_additional_position=3)
+    link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, CARRIER, 360, 4), gains_db=(0, 20))
+    slots = link.transmit(4, 10)
+    estimator = SlotEstimator(SlotBasis(Frame(link.rg), (-2, 9), link.l_min, 4), None, TEMPERING)
+    slot = estimator.read(slots.y, slots.no)
+    found = SlotOutputs(estimator, slot, estimator.from_pilots(slot, PILOT_STEPS), slots.y)
+    errors = np.mean(abs(found.channel()[0] - slots.h) ** 2, (1, 2, 4, 5, 6))
+    assert np.all(errors[:, 0] < slots.no)
+    np.testing.assert_allclose(found.doppler_and_cfo()["user_max_doppler"], 1634, rtol=0.25)
 
 
 def tdl(speed=SPEED, **options):
