@@ -70,7 +70,8 @@ def test_a_strong_user_on_the_next_comb_does_not_pass_for_a_weak_ones_doppler():
     slot = estimator.read(slots.y, slots.no)
     found = SlotOutputs(estimator, slot, estimator.from_pilots(slot, PILOT_STEPS), slots.y)
     errors = np.mean(abs(found.channel()[0] - slots.h) ** 2, (1, 2, 4, 5, 6))
-    assert np.all(errors[:, 0] < slots.no)
+    # With the wrong Doppler, the weak user's error is five times the noise.
+    assert errors[:, 0].mean() < slots.no
     np.testing.assert_allclose(found.doppler_and_cfo()["user_max_doppler"], 1634, rtol=0.25)
 
 

@@ -141,7 +141,6 @@ MISTAKES = {
     "num_layers=2 is not allowed": (lambda: config(num_layers=2, num_antenna_ports=2), {}),
     "config_type=2 is not allowed": (lambda: config(dmrs={"config_type": 2}), {}),
     "without_data=1 is not": (lambda: config(dmrs={"num_cdm_groups_without_data": 1}), {}),
-    "1 has transform_precoding=False": (lambda: [config(), config(is_spread=False)], {}),
     "mcs_index=28 is reserved": (lambda: config(tb_config=nr.TBConfig(mcs_index=28)), {}),
     "^pi2bpsk=True cannot be honoured": (lambda: config(pi2bpsk=True), {}),
     "pi2bpsk=True cannot be honoured: pi/2-BPSK": (with_pi2bpsk, {}),

@@ -166,7 +166,7 @@ def test_the_window_waits_for_a_late_user_only(delay):
     transmitter = nr.PUSCHTransmitter(config(15), output_domain="time")
     samples, rg = transmitter(1)[0], transmitter.resource_grid
     late = tf.pad(samples, [(0, 0), (0, 0), (0, 0), (6 + delay, 0)])
-    reader = SlotReader(rg, -6, None, None)
+    reader = SlotReader(rg, None, -6, None, None)
     y, waited = reader.read(late)
     grid = OFDMDemodulator(288, 0, 23)(samples) * np.exp(
         -2j * np.pi * np.arange(-144, 144) * delay / 288
@@ -237,7 +237,7 @@ MISTAKES = {
     "n_start_bwp=20 with 6 resource blocks lies outside": lambda: radio(
         config(bwp=(20, 6)), 15.36e6
     ),
-    "User 1 has the carrier.*'slot_number': 1": lambda: radio(
+    "User 1 has carrier.slot_number=1": lambda: radio(
         [config(slot_number=user, port=user) for user in (0, 1)], 15.36e6
     ),
     "Make a new transmitter": after_a_change,
