@@ -77,7 +77,6 @@ class TransportCode:
 
         Also returns each coded bit's extrinsic LLR: all that is known of it apart from ``llr``.
         """
-        # No gradient passes the decoder, as none passes a hard decision.
         llr = tf.clip_by_value(llr, -LLR_MAX, LLR_MAX)
         combined = tf.reshape(self.soft_buffer(llr, sent), [-1, self._matching.size])
         found, extrinsic, parity_holds, messages = self._decoder(llr.dtype).decode(
@@ -93,6 +92,7 @@ class TransportCode:
         passed = tf.ensure_shape(passed, bits.shape[:1])
         known = where_example(passed, np.inf * (self._buffers(bits) - 0.5), extrinsic + combined)
         prior = tf.clip_by_value(self._matching.select(known, sent.rv) - llr, -LLR_MAX, LLR_MAX)
+        # No gradient passes the decoder, as none passes a hard decision.
         return tf.nest.map_structure(tf.stop_gradient, (Decoded(bits, passed, messages), prior))
 
     def transport_blocks(self, decoded: Decoded) -> tuple[tf.Tensor, tf.Tensor]:

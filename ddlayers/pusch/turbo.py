@@ -32,7 +32,7 @@ from ..tracking.frame_tracking import FrameTracking, TrackingSettings
 from .transport_block import Coding, SlotDecoder
 from .unfinished import repeat_unfinished
 
-#: Steps of the estimator on the DMRS alone. With more, the spectrum starts to fit their noise.
+#: Steps of the estimator on the DMRS alone. Six need up to 0.15 dB more SNR.
 PILOT_STEPS = 4
 #: The exponent on the DMRS's likelihood of a Doppler spectrum. On few PRBs, noise can favour an
 #: alias of the CFO, and the data can overrule that only while the true CFO keeps some weight.
