@@ -2,18 +2,15 @@
 
 import functools
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 import sionna.phy
 import tensorflow as tf
-from sionna.phy.channel import gen_single_sector_topology
-from sionna.phy.channel.tr38901 import AntennaArray, UMa
 from sionna.phy.utils import complex_normal
 
-from ddlayers.grid.frame import Frame
+from ddlayers.sim.cell import Cell, Slots
 from ddlayers.sim.channels import Fading
-from ddlayers.sim.pusch_link import INTERPOLATED_SLOTS, Cell, Slots
+from ddlayers.sim.pusch_link import INTERPOLATED_SLOTS
 
 from .pusch import BATCH, EqualSteps, block_error_rate, crossing
 from .report import header, row, run
@@ -25,36 +22,14 @@ SETTINGS = (300e-9, 3.5e9, 360.0, 4)
 CLEAN_DB = 200
 
 
-class _UrbanMacro(Fading):
-    """An outdoor user anywhere in a sector, with no path loss or shadowing."""
-
-    def model(self, num_layers: int, precision: str) -> UMa:
-        element = ("single", "V", "omni", self.carrier_frequency)
-        arrays = (AntennaArray(1, n, *element) for n in (num_layers, self.num_rx_ant))
-        return self.dropped(UMa(self.carrier_frequency, "low", *arrays, "uplink", False, False))
-
-    def dropped(self, model: UMa) -> UMa:
-        """With new users."""
-        speeds = dict.fromkeys(("min_ut_velocity", "max_ut_velocity"), self.speed_kmh / 3.6)
-        topology = gen_single_sector_topology(BATCH, 1, "uma", indoor_probability=0.0, **speeds)
-        model.set_topology(*topology)
-        return model
-
-    def longest_delay(self, model: Any, frame: Frame) -> float:
-        return frame.prefixes.min() - 2.0
-
-
 class _Replayed(EqualSteps):
     """Draws its slots once, which takes long. Sionna's best is given their own covariances."""
 
     def __init__(self, fading: Fading, options: Namespace) -> None:
         sionna.phy.config.seed = options.seed
         super().__init__("pusch", CELL, fading)
-        self._drawn, self._next = [], 0
-        for _ in range(-(-options.frames // BATCH)):
-            if isinstance(fading, _UrbanMacro):
-                fading.dropped(self._channel.channel_model)
-            self._drawn.append(super().transmit(BATCH, CLEAN_DB))
+        send, self._next = super().transmit, 0
+        self._drawn = [send(BATCH, CLEAN_DB) for _ in range(-(-options.frames // BATCH))]
 
     def transmit(self, batch_size: int, snr_db: float) -> Slots:
         slots, self._next = self._drawn[self._next], (self._next + 1) % len(self._drawn)
@@ -92,7 +67,7 @@ def tails(options: Namespace) -> None:
     """The SNR for 10% and for 1% BLER"""
     columns = ("Perfect-CSI reference, dB", "PUSCHReceiver, dB above it", "Sionna's best, likewise")
     header("Channel", "BLER", *columns)
-    for fading in (Fading("CDL-C", *SETTINGS), _UrbanMacro("UMa", *SETTINGS)):
+    for fading in (Fading("CDL-C", *SETTINGS), Fading("UMa", *SETTINGS)):
         link, start = _Replayed(fading, options), 4.0
         rate = functools.cache(functools.partial(block_error_rate, link, options=options))
         receivers = (functools.partial(rate, "pusch"), functools.cache(_PeerErrors(link, options)))

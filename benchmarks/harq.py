@@ -11,9 +11,10 @@ from pathlib import Path
 import sionna.phy
 from sionna.phy import SPEED_OF_LIGHT
 
+from ddlayers.sim.cell import Cell
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.harq import run_harq
-from ddlayers.sim.pusch_link import Cell, PUSCHLink
+from ddlayers.sim.pusch_link import PUSCHLink
 
 from .pusch import EqualSteps, crossing, link_settings
 from .report import frames, header, row, run

@@ -11,9 +11,10 @@ import sionna.phy
 from scipy.special import expit
 
 from ddlayers import PUSCHReceiver
+from ddlayers.sim.cell import Cell
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.names import PUSCH_RECEIVERS
-from ddlayers.sim.pusch_link import Cell, PUSCHLink
+from ddlayers.sim.pusch_link import PUSCHLink
 
 from .report import frames, header, row, run
 

@@ -12,8 +12,9 @@ from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 import ddlayers as dd
 from ddlayers.grid.frame import Frame
 from ddlayers.grid.layout import demodulator_ramp, to_centred, to_fft_order
+from ddlayers.sim.cell import Cell, Slots
 from ddlayers.sim.channels import Fading
-from ddlayers.sim.pusch_link import Cell, PUSCHLink, Slots
+from ddlayers.sim.pusch_link import PUSCHLink
 
 from .counting import batches
 from .pusch import EqualSteps, needed_snr

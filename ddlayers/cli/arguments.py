@@ -40,7 +40,10 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
         "seed": ("--seed", int, "N", "decides the bits, channels and noise (default: 1)"),
     },
     "channel": {
-        "channel": ("--channel", str, "NAME", f"one of {', '.join(CHANNELS)} (default: TDL-C)"),
+        "channel": (
+            *("--channel", str, "NAME"),
+            f"one of {', '.join(CHANNELS)} (default: TDL-C); with --mcs, also UMa",
+        ),
         "delay_spread": ("--delay-spread", float, "SECONDS", "RMS (default: 300e-9)"),
         "carrier_frequency": ("--carrier-frequency", float, "HZ", "(default: 4.9e9)"),
         "frequency_offset": (
@@ -98,6 +101,14 @@ SWEEP_FLAGS: dict[str, dict[str, tuple[str, Any, str, str]]] = {
         "harq": (
             *("--harq", int, "N"),
             "send a block up to N times, and also give throughput and residual BLER",
+        ),
+        "panel_rows": (
+            *("--panel-rows", int, "N"),
+            "on CDL or UMa, the antennas are cross-polarised pairs in N rows (default: omni)",
+        ),
+        "neighbours_db": (
+            *("--neighbours", float, "DB+"),
+            "users of other cells, each by its power over the noise (default: none)",
         ),
     },
     "Dask": {

@@ -96,8 +96,8 @@ class DopplerHypotheses:
         """``[line]``: the Doppler spectrum before any pilot."""
         return self._prior @ self._spectra
 
-    def test(self, spectrum: Spectrum, matched: tf.Tensor) -> Spectrum:
-        """``matched [batch * stream, symbol, order, antenna, component]``: the matched filter."""
+    def test(self, spectrum: Spectrum, matched: tf.Tensor, beam_gains: tf.Tensor) -> Spectrum:
+        """``matched [batch * stream, symbol, order, beam, component]`` is in white noise."""
         num_streams, dtype = len(self._powers), matched.dtype
         power, strongest = tf.math.top_k(spectrum.power, min(NUM_COMPONENTS, matched.shape[-1]))
         chosen = tf.gather(matched[:, :, :LEADING_ORDERS], strongest, axis=4, batch_dims=1)
@@ -106,11 +106,11 @@ class DopplerHypotheses:
         white = scale(whitening, by_stream(chosen, num_streams))
         white = tf.reshape(white, [-1, num_streams, self._vectors.shape[1], *chosen.shape[3:]])
         projected = tf.einsum("bsjar,sjhe->sbarhe", white, tf.constant(self._vectors, dtype))
-        energy = tf.reduce_sum(abs2(projected), 2)
-        power = tf.cast(swap_axes(by_stream(power, num_streams), 0, 1), energy.dtype)
-        variance = 1 + power[..., None, None] * self._powers[:, None, None]
-        misfit = energy / variance + matched.shape[3] * tf.math.log(variance)
-        misfit = into_batch(swap_axes(tf.reduce_sum(misfit, [2, 4]), 0, 1))
+        power = beam_gains[..., None] * power[:, None]
+        power = tf.cast(swap_axes(by_stream(power, num_streams), 0, 1), dtype.real_dtype)
+        variance = 1 + power[..., None, None] * self._powers[:, None, None, None]
+        misfit = abs2(projected) / variance + tf.math.log(variance)
+        misfit = into_batch(swap_axes(tf.reduce_sum(misfit, [2, 3, 5]), 0, 1))
         misfit = self._tempering * self._basis.sum_by_user(double(misfit))
         posterior = tf.nn.softmax(np.log(self._prior) - misfit)
         return spectrum._replace(doppler=posterior @ self._spectra, gains=posterior @ self._gains)

@@ -18,7 +18,7 @@ import tensorflow as tf
 from ..grid.frame import Frame
 from ..grid.layout import demodulator_ramp
 from ..kernels.bases import legendre_basis
-from ..kernels.numerics import as_complex, double, scale, swap_axes
+from ..kernels.numerics import abs2, as_complex, double, scale, swap_axes
 from ..kernels.operator import SymbolChannel
 from ..kernels.streams import by_stream, fold_symbols, for_each_example, into_batch
 from .delay_profile import change_basis
@@ -159,7 +159,7 @@ class SymbolSet:
         weights = as_complex(double(energy) * gains[:, None] ** 2)
         return tf.einsum("bnp,npqw->bqw", weights, tf.constant(self._products))
 
-    def variance(self, covariance: tf.Tensor, gains: tf.Tensor) -> tf.Tensor:
-        """``[batch * stream, symbol, order]``, from the modes' ``covariance``."""
-        by_order = tf.einsum("bwq,npqw->bnp", covariance, tf.constant(self._products))
-        return tf.math.real(by_order) * gains[:, None] ** 2
+    def energies(self, vectors: tf.Tensor, gains: tf.Tensor) -> tf.Tensor:
+        """``[batch * stream, symbol, order, vector]``, of column ``vectors`` over the modes."""
+        by_order = tf.einsum("npq,bqw->bnpw", tf.constant(self._modes), vectors)
+        return abs2(by_order) * gains[:, None, :, None] ** 2

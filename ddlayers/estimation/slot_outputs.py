@@ -6,9 +6,20 @@ import numpy as np
 import tensorflow as tf
 
 from ..grid.layout import split_streams, to_centred
-from ..kernels.numerics import abs2, pad_to, scale, swap_axes
+from ..kernels.numerics import abs2, as_complex, inner, pad_to, scale, swap_axes
+from ..kernels.small_matrices import invert
 from ..kernels.streams import by_stream, for_each_example, for_each_stream, into_batch
+from .noise_covariance import in_tiles
 from .slot_estimator import Slot, SlotEstimate, SlotEstimator
+from .spectrum import NO_POWER
+
+
+def _in_db(power: tf.Tensor) -> tf.Tensor:
+    return 10 / np.log(10) * tf.math.log(power + np.finfo(power.dtype.as_numpy_dtype).tiny)
+
+
+def _effective_count(powers: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(powers, -1) ** 2 / tf.reduce_sum(powers**2, -1)
 
 
 class SlotOutputs(NamedTuple):
@@ -25,7 +36,7 @@ class SlotOutputs(NamedTuple):
         level = for_each_stream(self.slot.level, basis.frame.num_streams)[..., None, None]
         h = self._by_antenna(estimator.responses(estimator.all_symbols, estimate)[:, :, 0])
         h = to_centred(scale(level, h), basis.ramp)
-        error = level**2 * self._by_antenna(estimator.error(estimate, num_orders=1)[..., None])
+        error = level**2 * tf.cast(self._error(), level.dtype)[..., None]
         bands = tf.constant(np.fft.fftshift(basis.frame.bands, 1)[:, None, None] * 1.0, error.dtype)
         error *= for_each_example(bands, self.y)
         shape = basis.frame.stream_shape
@@ -35,9 +46,26 @@ class SlotOutputs(NamedTuple):
         )
 
     def noise(self) -> tf.Tensor:
-        """Sionna's ``no``, as measured."""
-        no = self.estimate.measured_noise * self.slot.level**2
+        """Sionna's ``no``, as measured, without the interference."""
+        no = self.estimate.noise.floor * self.slot.level**2
         return tf.reshape(no, [-1, *self.y.shape[1:3]])
+
+    def interference(self) -> tf.Tensor:
+        """``[batch, num_rx, num_rx_ant, PRB]``: the residual's power above the noise floor."""
+        noise, bins = self.estimate.noise, self.estimator.basis.frame.bins
+        power = tf.reduce_mean(tf.gather(noise.power, bins.reshape(-1, 12), axis=2), -1)
+        excess = tf.maximum(power - noise.floor[..., None], 0) * self.slot.level[..., None] ** 2
+        return tf.reshape(excess, [-1, *self.y.shape[1:3], excess.shape[-1]])
+
+    def sinr_db(self, precision: tf.Tensor) -> tf.Tensor:
+        """``[batch, user]``, the constant SINR with the capacity of the data's ``precision``."""
+        frame = self.estimator.basis.frame
+        counts = np.bincount(frame.users, frame.data.sum((0, 2)))[frame.users, None, None]
+        shares = tf.constant(frame.data.swapaxes(0, 1) / counts, precision.dtype)
+        capacity = tf.reduce_sum(
+            for_each_example(shares, self.y) * tf.math.log1p(precision), [1, 2]
+        )
+        return _in_db(tf.math.expm1(self._by_user(capacity)))
 
     def snr_db(self) -> tf.Tensor:
         """``[batch, user]``: the power of all layers over the noise, averaged over antennas."""
@@ -47,9 +75,8 @@ class SlotOutputs(NamedTuple):
         shares = estimator.all_symbols.by_element(shares[..., None], self.y, power.dtype)
         power = tf.reduce_sum(self._by_antenna(shares * tf.reduce_sum(power, [2, 3])), -1)
         tiny = np.finfo(power.dtype.as_numpy_dtype).tiny
-        noise = for_each_stream(self.estimate.measured_noise, frame.num_streams)
-        snr = self._by_user(tf.reduce_mean(power / (noise + tiny), 1))
-        return 10 / np.log(10) * tf.math.log(snr + tiny)
+        noise = for_each_stream(self.estimate.noise.floor, frame.num_streams)
+        return _in_db(self._by_user(tf.reduce_mean(power / (noise + tiny), 1)))
 
     def doppler_and_cfo(self) -> dict[str, tf.Tensor]:
         """The spectrum's centre and width in Hz, and their standard errors.
@@ -59,17 +86,17 @@ class SlotOutputs(NamedTuple):
         slot, and from the Cramér-Rao bound of a tone in noise.
         """
         basis, spectrum = self.estimator.basis, self.estimate.spectrum
-        frame, num_antennas = basis.frame, self.slot.level.shape[1]
+        frame, posterior = basis.frame, self.estimate.posterior
         lines = self._by_user(spectrum.doppler) / np.bincount(frame.users)[:, None]
         centre = tf.reduce_sum(lines * basis.dopplers, -1)
         width = np.pi / 2 * tf.reduce_sum(lines * abs(basis.dopplers - centre[..., None]), -1)
-        power = tf.reduce_sum(spectrum.power, -1)
+        gains = posterior.beams.gains + NO_POWER
         resolved, strong, snr = (
-            num_antennas * self._by_user(x) + 1e-9
+            self._by_user(x) + 1e-9
             for x in (
-                self.estimate.absorbed,
-                power**2 / tf.reduce_sum(spectrum.power**2, -1),
-                power,
+                posterior.degrees_of_freedom,
+                _effective_count(spectrum.power) * _effective_count(gains),
+                tf.reduce_sum(spectrum.power, -1) * tf.reduce_sum(gains, -1),
             )
         )
         firsts = np.unique(frame.users, return_index=True)[1]
@@ -87,6 +114,25 @@ class SlotOutputs(NamedTuple):
         }
         dtype = self.slot.level.dtype
         return {name: tf.cast(frame.subcarrier_spacing * x, dtype) for name, x in found.items()}
+
+    def _error(self) -> tf.Tensor:
+        """``[batch * stream, antenna, symbol]``: the error variance of the mean response.
+
+        The posterior's own beams average the noise's precision over the band. That suits the
+        detector, which nulls a neighbour, but hides the error that lies in the null.
+        """
+        symbols, (_, spectrum, noise, posterior, _) = self.estimator.all_symbols, self.estimate
+        bands = symbols.basis.frame.bands
+        shares = np.tile(bands / bands.sum(1, keepdims=True), (len(symbols.symbols), 1))
+        shares = noise.tiles(symbols).sums(tf.constant(shares), len(bands))[0]
+        shares = as_complex(tf.reduce_sum(shares, 0) / len(symbols.symbols))
+        by_column = tf.cast(tf.reduce_mean(noise.precision, 1, keepdims=True), shares.dtype)
+        covariance = into_batch(tf.einsum("sc,brcij->bsij", shares, in_tiles(invert, by_column)))
+        beams = posterior.beams
+        gains = 1 / inner(beams.inverse, beams.inverse @ covariance)
+        posterior = posterior._replace(beams=beams._replace(gains=gains))
+        variance = posterior.beam_variance(symbols, spectrum.gains)[:, :, 0]
+        return tf.matmul(abs2(beams.vectors), variance, transpose_b=True)
 
     def _by_antenna(self, x: tf.Tensor) -> tf.Tensor:
         """With the symbols taken out of the batch: ``[batch * stream, antenna, symbol, ...]``."""

@@ -1,6 +1,6 @@
-r"""Each stream's delay-Doppler spectrum: a power delay profile times a Doppler spectrum.
+r"""Each stream's prior: a power delay profile, a Doppler spectrum, and a spatial covariance.
 
-Both are powers :math:`p_i` of independent paths or lines :math:`a_i`, and both are learnt by
+The first two are powers :math:`p_i` of independent paths or lines :math:`a_i`, and are learnt by
 MacKay's fixed point for the marginal likelihood. With :math:`C` the covariance of the measured
 coefficients :math:`z`,
 
@@ -8,7 +8,7 @@ coefficients :math:`z`,
     p_i \leftarrow p_i\, \frac{|a_i^H C^{-1} z|^2}{a_i^H C^{-1} a_i}
 
 A slot holds few independent draws, so the numerator and the denominator are both averaged over
-neighbouring paths. Powers count in units of each antenna's noise.
+neighbouring paths. The spatial covariance takes the same step as a matrix, with no geometry.
 """
 
 from typing import NamedTuple
@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.numerics import as_complex, ratio, real_product, scale
-from ..kernels.small_matrices import invert
+from ..kernels.numerics import abs2, as_complex, ratio, real_product, scale, transform_rows
 from ..kernels.streams import for_each_example
 from .delay_profile import rotated_towards
+from .posterior import Eigenbasis, Posterior
 from .slot_basis import SlotBasis
 from .stream_bases import StreamBases, times_table
 
@@ -30,29 +30,11 @@ SMOOTHING = 0.3
 LEAST_POWER = 1e-7
 #: The power of a component that only pads a basis.
 NO_POWER = 1e-30
-
-
-def matrix_times(matrix: tf.Tensor, coefficients: tf.Tensor) -> tf.Tensor:
-    """``matrix [batch, mode, mode]``, or one for each component on a last axis, times these."""
-    if matrix.shape.rank == 3:
-        return tf.einsum("bqw,bwar->bqar", matrix, coefficients)
-    return tf.reduce_sum(matrix[:, :, :, None] * coefficients[:, None], 2)
-
-
-class Posterior(NamedTuple):
-    """The coefficients' Gaussian posterior, if the delay components were measured independently."""
-
-    #: ``[batch * stream, mode, mode]``: the measurement's Fisher information, and the inverse of
-    #: the Doppler spectrum's covariance.
-    information: tf.Tensor
-    doppler_precision: tf.Tensor
-    #: ``[batch * stream, mode, mode, component]``.
-    covariance: tf.Tensor
-
-    @property
-    def absorbed(self) -> tf.Tensor:
-        """``[batch * stream, component]``: the degrees of freedom that the fit takes up."""
-        return tf.reduce_sum(real_product(self.covariance, self.information[..., None]), [1, 2])
+#: Independent antennas count as this many draws of the channel, for each antenna. With fewer, a
+#: large array takes noise for beams.
+WHITE_DRAWS = 2.0
+#: The longest step on the total power, in MacKay's steps.
+LONGEST_POWER_STEP = 4.0
 
 
 class Spectrum(NamedTuple):
@@ -67,9 +49,13 @@ class Spectrum(NamedTuple):
     doppler: tf.Tensor
     #: ``[..., order]``: 1 for each order; with block fading, 0 for all but the first.
     gains: tf.Tensor
+    #: ``[..., antenna, antenna]``: the spatial covariance, whose diagonal has the mean 1.
+    spatial: tf.Tensor
 
     @classmethod
-    def assumed(cls, basis: SlotBasis, total: tf.Tensor, doppler: np.ndarray) -> "Spectrum":
+    def assumed(
+        cls, basis: SlotBasis, total: tf.Tensor, doppler: np.ndarray, num_antennas: int
+    ) -> "Spectrum":
         """Before anything is learnt, for streams of the power ``total [batch * stream]``."""
         delays, total = basis.delays, total[:, None]
         one, tables = tf.ones_like(total), tf.constant(delays.initial_kl_basis)
@@ -81,58 +67,68 @@ class Spectrum(NamedTuple):
             _component_powers(paths, times_table(kl_basis, delays.paths)),
             one * doppler,
             one * np.ones(len(basis.shapes)),
+            as_complex(one[:, None] * np.eye(num_antennas)),
         )
 
-    def scaled(self, factor: tf.Tensor) -> "Spectrum":
-        """With its power multiplied by ``factor [batch * stream, 1]``."""
-        return self._replace(paths=factor * self.paths, power=factor * self.power)
+    def posterior(self, basis: SlotBasis, information: tf.Tensor, beams: Eigenbasis) -> Posterior:
+        """Under this prior, given the Fisher ``information`` on the Doppler modes."""
+        products = tf.constant(basis.lines[:, None] * basis.lines.conj())
+        doppler = tf.einsum("bl,qwl->bqw", as_complex(self.doppler), products)
+        return Posterior(Eigenbasis.of(doppler, information), beams, self.power[:, None, None])
 
-    def posterior(self, basis: SlotBasis, information: tf.Tensor) -> Posterior:
-        """Under this prior."""
-        lines = as_complex(self.doppler)
-        doppler = tf.einsum("bl,qwl->bqw", lines, _line_products(basis))
-        precision = invert(doppler + LEAST_POWER * np.eye(len(basis.lines)))
-        prior = scale(1 / self.power[:, None, None], precision[..., None])
-        return Posterior(information, precision, invert(prior + information[..., None]))
-
-    def prior_times(self, posterior: Posterior, coefficients: tf.Tensor) -> tf.Tensor:
-        """The prior's inverse covariance times the coefficients."""
-        shaped = matrix_times(posterior.doppler_precision, coefficients)
-        return scale(1 / self.power[:, None, None], shaped)
-
-    def learn_delays(self, basis: SlotBasis, posterior: Posterior, mean: tf.Tensor) -> "Spectrum":
-        """One step on the power delay profile, from the posterior's ``mean``."""
-        pull, delays = self.prior_times(posterior, mean), basis.delays
-        rows = (
-            tf.reshape(
-                tf.stack([tf.math.real(x), tf.math.imag(x)], 1),
-                [-1, 2 * x.shape[1] * x.shape[2], x.shape[3]],
-            )
-            for x in (pull, mean)
-        )
-        moment = tf.matmul(*rows, transpose_a=True) / (mean.shape[2] * self.power[:, None])
+    def learn_delays(self, basis: SlotBasis, posterior: Posterior, white: tf.Tensor) -> "Spectrum":
+        """One step on the power delay profile, from the posterior's mean in ``white`` form."""
+        pull, delays = scale(1 / posterior.power, white), basis.delays
+        parts = tf.stack([tf.math.real(pull), tf.math.imag(pull)], 1)
+        rows = tf.reshape(parts, [-1, parts.shape[1:-1].num_elements(), parts.shape[-1]])
         paths = times_table(self.kl_basis, delays.paths)
+        moment = tf.matmul(rows, rows, transpose_a=True)
         seen = tf.maximum(tf.reduce_sum(paths * (moment @ paths), 1), 0)
-        expected = tf.reduce_sum(paths**2 * (posterior.absorbed / self.power)[..., None], 1)
+        absorbed = tf.reduce_sum(posterior.absorbed, [1, 2])
+        expected = tf.reduce_sum(paths**2 * (absorbed / self.power)[..., None], 1)
         growth = ratio(*(times_table(self.paths * x, _neighbours(basis)) for x in (seen, expected)))
-        gain = tf.math.real(tf.linalg.trace(posterior.information))[:, None]
+        gain = tf.reduce_sum(posterior.information, [1, 2])
         return self._with_paths(delays, tf.maximum(self.paths * growth, LEAST_POWER / gain))
 
-    def learn_doppler(self, basis: SlotBasis, posterior: Posterior, mean: tf.Tensor) -> tf.Tensor:
+    def learn_doppler(self, basis: SlotBasis, posterior: Posterior, white: tf.Tensor) -> tf.Tensor:
         """One step on the Doppler spectrum, which a user's layers share."""
-        pull, information = self.prior_times(posterior, mean), posterior.information
-        weighted = scale(self.power[:, None, None] / mean.shape[2], pull)
-        seen = tf.einsum("bqar,bwar->bqw", weighted, tf.math.conj(pull))
-        # G - G P G, written as a product, since the difference would cancel.
-        expected = information @ tf.reduce_sum(posterior.covariance, -1)
-        expected = expected @ posterior.doppler_precision
-        products = tf.math.conj(_line_products(basis))
+        moment = tf.einsum("bqar,bwar->bqw", scale(1 / posterior.power, white), tf.math.conj(white))
+        lines = transform_rows(posterior.modes.inverse, tf.constant(basis.lines))
+        absorbed = tf.reduce_sum(posterior.absorbed, [2, 3])[..., None]
         seen, expected = (
-            basis.sum_by_user(abs(tf.math.real(tf.einsum("bqw,qwl->bl", x, products))))
-            for x in (seen, expected)
+            basis.sum_by_user(abs(tf.reduce_sum(x, 1)))
+            for x in (real_product(lines, moment @ lines), absorbed * abs2(lines))
         )
         doppler = (self.doppler + LEAST_POWER) * (ratio(seen, expected) + LEAST_POWER)
         return doppler / tf.reduce_sum(doppler, -1, keepdims=True)
+
+    def learn_spatial(self, posterior: Posterior, white: tf.Tensor) -> "Spectrum":
+        """One step on the spatial covariance, under an inverse Wishart prior.
+
+        That prior's scale is the beams' harmonic mean power, which falls if many are empty.
+        """
+        beams, count = posterior.beams, white.shape[2]
+        seen = tf.einsum("bqar,bqcr->bac", scale(1 / posterior.power, white), tf.math.conj(white))
+        expected = tf.reduce_sum(posterior.absorbed, [1, 3])
+        independent = tf.matmul(beams.inverse, beams.inverse, adjoint_b=True)
+        # Only the shape is learnt here, and the power with the delays.
+        total, draws = tf.reduce_sum(expected, -1)[:, None, None], WHITE_DRAWS * count
+        moment = _with_trace(total, seen) + _with_trace(draws * count, independent)
+        vectors = scale(tf.math.rsqrt(expected + draws)[:, None], beams.vectors)
+        spatial = tf.matmul(vectors @ moment, vectors, adjoint_b=True)
+        factor = tf.math.real(tf.linalg.trace(spatial))[:, None] / count
+        spatial = scale(1 / factor[:, None], spatial)
+        return self._replace(paths=factor * self.paths, power=factor * self.power, spatial=spatial)
+
+    def learn_power(self, posterior: Posterior, white: tf.Tensor) -> "Spectrum":
+        """Lengthen the step on the total power to Fisher's. MacKay's is short at low SNR."""
+        seen, expected, curvature = (
+            tf.reduce_sum(x, [1, 2, 3])[:, None] + NO_POWER
+            for x in (abs2(white) / posterior.power, posterior.absorbed, posterior.absorbed**2)
+        )
+        length = expected / (curvature + (expected - curvature) / LONGEST_POWER_STEP)
+        factor = (seen / expected + LEAST_POWER) ** (length - 1)
+        return self._replace(paths=factor * self.paths, power=factor * self.power)
 
     def _with_paths(self, delays: StreamBases, power: tf.Tensor) -> "Spectrum":
         paths = times_table(self.kl_basis, delays.paths)
@@ -147,8 +143,9 @@ def _component_powers(power: tf.Tensor, paths: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(power[:, None] * paths**2, -1) + NO_POWER
 
 
-def _line_products(basis: SlotBasis) -> tf.Tensor:
-    return tf.constant(basis.lines[:, None] * basis.lines.conj())
+def _with_trace(trace: tf.Tensor, matrix: tf.Tensor) -> tf.Tensor:
+    present = tf.math.real(tf.linalg.trace(matrix))[:, None, None]
+    return scale(trace / (present + NO_POWER), matrix)
 
 
 def _neighbours(basis: SlotBasis) -> np.ndarray:

@@ -3,6 +3,8 @@
 Written element by element, which XLA fuses and vectorises. Its factorisations take one at a time.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import tensorflow as tf
 
@@ -44,8 +46,32 @@ def invert(matrix: tf.Tensor) -> tf.Tensor:
         column = tf.where(in_row, -one, tf.gather(matrix, [pivot], axis=2))
         return tf.where(in_row | in_column, 0 * one, matrix) - column * row
 
-    if size > LARGEST_UNROLLED:
-        return repeat(eliminate, matrix, size)
-    for pivot in range(size):
+    return _for_each_pivot(eliminate, matrix)
+
+
+def whitener(covariance: tf.Tensor) -> tf.Tensor:
+    """The inverse of the lower Cholesky factor, by Gaussian elimination in place."""
+    size, one = covariance.shape[1], tf.constant(1, covariance.dtype)
+    places = np.arange(size, dtype=np.int32).reshape(size, *[1] * (covariance.shape.rank - 3))
+
+    def eliminate(pivot: int | tf.Tensor, matrix: tf.Tensor) -> tf.Tensor:
+        in_column, is_later = tf.equal(places, pivot), tf.greater(places, pivot)
+        row = tf.gather(matrix, [pivot], axis=1)
+        root = tf.math.rsqrt(tf.math.real(tf.gather(row, [pivot], axis=2)))
+        row = scale(root, tf.where(in_column, one, row))
+        column = scale(root, tf.gather(matrix, [pivot], axis=2))
+        below = tf.where(in_column, 0 * one, matrix) - column * row
+        above = tf.where(in_column[:, None], tf.where(is_later, 0 * one, row), matrix)
+        return tf.where(is_later[:, None], below, above)
+
+    return _for_each_pivot(eliminate, covariance)
+
+
+def _for_each_pivot(
+    eliminate: Callable[[int | tf.Tensor, tf.Tensor], tf.Tensor], matrix: tf.Tensor
+) -> tf.Tensor:
+    if matrix.shape[1] > LARGEST_UNROLLED:
+        return repeat(eliminate, matrix, matrix.shape[1])
+    for pivot in range(matrix.shape[1]):
         matrix = eliminate(pivot, matrix)
     return matrix

@@ -28,9 +28,10 @@ class DDLMMSEChannelEstimator(Layer):
     """A Sionna channel estimator that needs no covariances, and copes with high Doppler.
 
     It fits a few coefficients in delay and Doppler to all of a slot's pilots at once. From the same
-    pilots it learns each stream's power delay profile, Doppler spread and carrier frequency offset,
-    separately for each example. It takes the place of Sionna's ``LSChannelEstimator``, and is a
-    ``channel_estimator`` for Sionna's ``PUSCHReceiver``.
+    pilots it learns each stream's power delay profile, Doppler spread, carrier frequency offset and
+    spatial covariance, and the covariance of the interference, separately for each example. It
+    takes the place of Sionna's ``LSChannelEstimator``, and is a ``channel_estimator`` for Sionna's
+    ``PUSCHReceiver``.
 
     Parameters
     ----------
@@ -51,7 +52,7 @@ class DDLMMSEChannelEstimator(Layer):
     y : [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size], complex
         All receivers' antennas share one spectrum.
     no : scalar, the leading axes of [batch, num_rx, num_rx_ant], or ``None``
-        The least noise variance. The estimator measures the noise, and takes the larger one.
+        The least power of noise and interference. The estimator measures it, and takes the larger.
 
     Output
     ------

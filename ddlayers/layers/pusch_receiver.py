@@ -17,7 +17,7 @@ from ..grid.pilot_coverage import USUAL_FIRST_LAG
 from ..kernels.streams import for_each_example
 from ..nr.identities import Identities, nan_unless, unless_zero
 from ..nr.waveform import Waveform, require_samples
-from ..pusch.allocation import Allocation, Input
+from ..pusch.allocation import Allocation, Input, mean_on_prbs
 from ..pusch.grants import Grants
 from ..pusch.slot_input import SlotInput
 from ..pusch.transport_block import in_user_order
@@ -70,10 +70,11 @@ class PUSCHReceiver(Layer):
     """Takes the place of ``sionna.phy.nr.PUSCHReceiver``, and copes with high Doppler.
 
     It is a turbo receiver. Each iteration detects all symbols, and estimates each layer's channel,
-    its delay-Doppler spectrum and the noise from the DMRS and the soft decisions together. It then
-    continues LDPC decoding. The decoder's extrinsic LLRs are the next iteration's priors, and a
-    code block that has decoded serves as pilots. A slot is finished once all of its code blocks
-    pass their CRC and parity checks.
+    its delay-Doppler spectrum and its eigenbeams from the DMRS and the soft decisions together. The
+    residual gives the covariance of noise and interference, with which it rejects other cells'
+    users. It then continues LDPC decoding. The decoder's extrinsic LLRs are the next iteration's
+    priors, and a code block that has decoded serves as pilots. A slot is finished once all of its
+    code blocks pass their CRC and parity checks.
 
     Users who overlap are received together, and the others each on their own. Receivers share their
     compiled code, so a new grant compiles only if its shape is new.
@@ -119,7 +120,8 @@ class PUSCHReceiver(Layer):
         For ``"time"``, ``[batch, num_rx, num_rx_ant, samples]``, with up to a quarter of a slot
         to spare. All receivers' antennas are combined.
     no : scalar, the leading axes of [batch, num_rx, num_rx_ant], or ``None``
-        Noise variance. The receiver also measures it, and takes the larger one.
+        Noise variance, with or without the interference. The receiver measures the power of both
+        together, and takes the larger one.
     slot_number : scalar or [batch], int
         The slot within its frame. Here and below, ``None`` takes the configs' values, and a new
         value compiles nothing.
@@ -150,8 +152,13 @@ class PUSCHReceiver(Layer):
         - ``user_max_doppler`` and ``user_max_doppler_std``: ``[batch, num_tx]``, in Hz.
         - ``user_frequency_offset`` and ``user_frequency_offset_std``: likewise, the CFO. It is the
           centre of each user's spectrum, from their oscillator and their motion together.
-        - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated. It includes what the channel's
-          model leaves out, so it and the SNR level off far above the SNR that the MCS needs.
+        - ``no``: ``[batch, num_rx, num_rx_ant]``, as estimated, without the interference. It
+          includes what the channel's model leaves out, so it and the SNR level off far above the
+          SNR that the MCS needs.
+        - ``user_sinr_db``: ``[batch, num_tx]``, of a layer's symbols after detection: the constant
+          SINR with the same mean capacity.
+        - ``interference``: ``[batch, num_rx, num_rx_ant, num_prbs]``, the power on a subcarrier
+          above ``no``, averaged over the slot. It is zero on PRBs that no user has.
     soft_buffer : like the input, with ``return_soft_buffer``
         With this slot's LLRs added, unless they are not finite.
     """
@@ -161,6 +168,7 @@ class PUSCHReceiver(Layer):
         *("llr", "h", "err_var", "user_snr_db"),
         *("user_max_doppler", "user_max_doppler_std", "no"),
         *("user_frequency_offset", "user_frequency_offset_std"),
+        *("user_sinr_db", "interference"),
     )
 
     def __init__(
@@ -281,6 +289,8 @@ class PUSCHReceiver(Layer):
             values = [own[name] for own in found]
             if name == "no":
                 return sum(values) / len(values)
+            if name == "interference":
+                return mean_on_prbs(parts, values)
             return in_user_order(values, users, axis=3 if name in ("h", "err_var") else 1)
 
         outputs: list[Any] = [joined("bits")]

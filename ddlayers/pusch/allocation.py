@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from ..grid.frame import Contents, Frame
 from ..grid.pilot_coverage import fitted_lags
-from ..kernels.numerics import swap_axes
+from ..kernels.numerics import swap_axes, transform_rows
 from ..kernels.streams import over_batch
 from ..nr.identities import Identities
 from ..nr.waveform import SionnaWaveform, Waveform
@@ -107,6 +107,13 @@ class Allocation:
         around = [(span.start, n - span.stop) for span, n in zip(self._spans, sizes, strict=True)]
         return [tf.pad(x, [(0, 0)] * 5 + around) for x in (h, err_var)]
 
+    @property
+    def num_symbols(self) -> np.ndarray:
+        """``[PRB]``: its symbols on each of the shared grid's."""
+        counts = np.zeros(self._shared.fft_size)
+        counts[self._spans[1]] = self.frame.num_symbols
+        return counts[::12]
+
     def _flips(self, given: Identities) -> tf.Tensor:
         formats = self.grants.formats
         n_rnti, n_id = ([x for f in formats for x in getattr(f, n)] for n in ("n_rnti", "n_id"))
@@ -131,6 +138,15 @@ class Allocation:
             changes.append(tf.gather(change, band, axis=3))
         by_stream = tf.gather(tf.concat(changes, 1), frame.users, axis=1)
         return swap_axes(by_stream, 1, 2) * tf.constant(frame.pilots, dtype)
+
+
+def mean_on_prbs(parts: list[Allocation], values: list[tf.Tensor]) -> tf.Tensor:
+    """The allocations' ``values [..., PRB]`` on the shared grid. Each counts by its symbols."""
+    total = np.maximum(sum(own.num_symbols for own in parts), 1)
+    placings = (np.diag(own.num_symbols / total)[own.num_symbols > 0] for own in parts)
+    return sum(
+        transform_rows(x, tf.constant(to, x.dtype)) for x, to in zip(values, placings, strict=True)
+    )
 
 
 def _require_own_pilots(contents: Contents, users: list[int]) -> None:

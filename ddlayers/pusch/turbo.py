@@ -22,8 +22,10 @@ from ..estimation.slot_basis import SlotBasis
 from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
 from ..estimation.slot_outputs import SlotOutputs
 from ..grid.frame import Frame
+from ..kernels.equalization import Equalized
 from ..kernels.legendre_order import legendre_count, polynomial_tolerance
 from ..kernels.loops import repeat
+from ..kernels.numerics import as_complex
 from ..kernels.qam import MixedQAM, SquareQAM
 from ..kernels.spreading import Spreading
 from ..kernels.streams import for_each_example
@@ -75,7 +77,7 @@ class _Fixed(NamedTuple):
 class _TurboState(NamedTuple):
     estimate: SlotEstimate
     #: On the grid: the detector's output, and its next input.
-    llr: tf.Tensor
+    data: Equalized
     prior: tf.Tensor
     decoded: list[Decoded]
 
@@ -123,11 +125,13 @@ class TurboReceiver:
         fixed = _Fixed(self._estimator.read(y, no, pilots), Coding(*coding))
         estimate = self._estimator.from_pilots(fixed.slot, PILOT_STEPS)
         prior = self._first_prior(y, no, pilots, fixed.coding)
-        first = _TurboState(estimate, prior, prior, self.decoder.nothing_decoded(fixed.coding))
+        unknown = tf.zeros_like(prior[..., :: self._qam.num_bits])
+        data = Equalized(as_complex(unknown), unknown)
+        first = _TurboState(estimate, data, prior, self.decoder.nothing_decoded(fixed.coding))
         last = self._iterate(fixed, first)
         bits, crc_holds = self.decoder.transport_blocks(last.decoded)
 
-        llr = self.decoder.in_sent_order(last.llr)
+        llr = self.decoder.in_sent_order(self._qam.llr(*last.data))
         # The decoder would make plausible bits of NaN.
         is_finite = tf.reduce_all(tf.math.is_finite(llr), -1)
         found = {"bits": tf.where(is_finite[..., None], bits, tf.constant(np.nan, bits.dtype))}
@@ -139,6 +143,8 @@ class TurboReceiver:
             found["h"], found["err_var"] = details.channel()
             found |= {"llr": llr, "no": details.noise(), "user_snr_db": details.snr_db()}
             found |= details.doppler_and_cfo()
+            found["user_sinr_db"] = details.sinr_db(last.data.precision)
+            found["interference"] = details.interference()
         return found | {"crc_holds": crc_holds & is_finite}
 
     def _first_prior(
@@ -157,7 +163,7 @@ class TurboReceiver:
         estimate, data = self._detector.iterate(fixed.slot, last.estimate, last.prior, NUM_ROUNDS)
         llr = self._qam.llr(*data)
         decoded, prior = self.decoder.decode(llr, fixed.coding, DECODER_STEPS, last.decoded)
-        return _TurboState(estimate, llr, prior, decoded)
+        return _TurboState(estimate, data, prior, decoded)
 
     def _iterate(self, fixed: _Fixed, first: _TurboState) -> _TurboState:
         count = 1 + self._settings.num_iterations

@@ -1,12 +1,14 @@
 """The channels that a link can choose from."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy import SPEED_OF_LIGHT
 from sionna.phy.channel import AWGN
-from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
+from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray, UMa
 
 from .. import checks
 from ..checks import arguments
@@ -14,8 +16,9 @@ from ..grid.frame import Frame
 from ..kernels.streams import by_stream, into_batch, sum_streams
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..nr.high_speed_train import HighSpeedTrain
+from .sector import InTurn, UrbanMacro, bearing
 
-Model: TypeAlias = TDL | CDL | HighSpeedTrain
+Model: TypeAlias = TDL | CDL | HighSpeedTrain | InTurn | UrbanMacro
 #: Lags kept on either side of the delays for the tails of sinc taps, as Sionna does.
 SINC_MARGIN = 6
 
@@ -35,12 +38,19 @@ class Fading(NamedTuple):
     carrier_frequency: float
     speed_kmh: float
     num_rx_ant: int
+    #: Of a panel of cross-polarised sector antennas. ``None`` is a row of omnidirectional ones.
+    panel_rows: int | None = None
 
-    def model(self, num_layers: int, precision: str) -> Model:
-        """For one user. CDL has omnidirectional antennas in a row."""
-        (kind, profile), frequency = self.channel.split("-"), self.carrier_frequency
+    def model(self, num_layers: int, precision: str, places: Sequence[int] = (0,)) -> Model:
+        """For one user in each example. On CDL they take the bearings of ``places`` in turn."""
+        (kind, _, profile), frequency = self.channel.partition("-"), self.carrier_frequency
         sizes = (num_layers, checks.integer("num_rx_ant", self.num_rx_ant, 1, 1024))
         first = (profile, arguments.delay_spread(self.delay_spread), frequency)
+        if self.panel_rows is not None and kind not in ("CDL", "UMa"):
+            raise ValueError(
+                f"panel_rows={self.panel_rows} would be ignored, since channel={self.channel} has "
+                "no angles. Use a CDL or UMa, or leave it out."
+            )
         if kind == "HST":
             return HighSpeedTrain(
                 doppler_from_speed(self.speed_kmh, frequency),
@@ -55,12 +65,39 @@ class Fading(NamedTuple):
         common = {"min_speed": self.speed_kmh / 3.6, "precision": precision}
         if kind == "TDL":
             return TDL(*first, num_tx_ant=sizes[0], num_rx_ant=sizes[1], **common)
-        element = ("single", "V", "omni", frequency)
-        sender, array = (AntennaArray(1, n, *element, precision=precision) for n in sizes)
-        return CDL(*first, sender, array, "uplink", **common)
+        arrays = self._row(num_layers, precision), self._base_station(precision)
+        if kind == "UMa":
+            make = functools.partial(
+                UMa, frequency, "low", *arrays, "uplink", False, False, precision=precision
+            )
+            return UrbanMacro(make, self.speed_kmh / 3.6, precision)
+        turns = (
+            tf.constant([bearing(place), 0, 0], tf.float32) if place else None for place in places
+        )
+        models = [CDL(*first, *arrays, "uplink", bs_orientation=turn, **common) for turn in turns]
+        return models[0] if len(models) == 1 else InTurn(models)
+
+    def _row(self, count: int, precision: str) -> AntennaArray:
+        return AntennaArray(
+            1, count, "single", "V", "omni", self.carrier_frequency, precision=precision
+        )
+
+    def _base_station(self, precision: str) -> AntennaArray:
+        if self.panel_rows is None:
+            return self._row(self.num_rx_ant, precision)
+        columns, spare = divmod(self.num_rx_ant, 2 * self.panel_rows)
+        if spare:
+            raise ValueError(
+                f"num_rx_ant={self.num_rx_ant} does not fill panel_rows={self.panel_rows} with "
+                f"cross-polarised pairs. Use a multiple of {2 * self.panel_rows} antennas."
+            )
+        element = ("dual", "cross", "38.901", self.carrier_frequency)
+        return AntennaArray(self.panel_rows, columns, *element, precision=precision)
 
     def longest_delay(self, model: Model, frame: Frame) -> float:
-        """The last path's delay, in samples."""
+        """The last path's delay, in samples. UMa's are random, and are cut to the prefix."""
+        if isinstance(model, UrbanMacro):
+            return max(frame.prefixes.min() - 2.0, 0.0)
         longest = float(np.max(model.delays)) * frame.sample_rate
         if longest >= frame.fft_size:
             raise ValueError(

@@ -15,10 +15,12 @@ RECEIVERS = {
 PUSCH_RECEIVERS = {
     "sionna_default": "Sionna's default",
     "sionna_best": "Sionna, LMMSE interpolation",
-    "pusch": "ddlayers' PUSCHReceiver",
+    "mmse_irc": "Textbook MMSE-IRC",
     "ideal": "Perfect CSI, no ICI",
+    "pusch": "ddlayers' PUSCHReceiver",
 }
 #: A high-speed train's name ends in its number of masts.
 CHANNELS = (*(f"{kind}-{p}" for kind in ("TDL", "CDL") for p in "ABCDE"), "HST-1", "HST-2")
+PUSCH_CHANNELS = (*CHANNELS, "UMa")
 #: Each layer is sounded by an SRS port, and these are the numbers of ports.
 LAYER_COUNTS = (1, 2, 4)

@@ -1,9 +1,9 @@
-"""Simulates standard PUSCH slots for our receiver, Sionna's two and a perfect-CSI reference."""
+"""Simulates standard PUSCH slots for our receiver, its peers and a perfect-CSI reference."""
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -18,88 +18,29 @@ from ..grid.layout import demodulate
 from ..layers.despreader import Despreader
 from ..layers.doubly_selective_channel import DoublySelectiveChannel
 from ..layers.pusch_receiver import PUSCHReceiver
-from ..layers.pusch_transmitter import PUSCHTransmitter
 from ..layers.tb_decoder import TBDecoder
+from .cell import PRECISION, Cell, Neighbours, Slots
 from .channels import SINC_MARGIN, Fading, doppler_from_speed, propagate, user_cfos
+from .combining import TextbookIRC, genie_aided
 
-#: Of every sweep, since Sionna's global setting is in no record and does not reach a worker.
-PRECISION = "single"
 #: Slots at a time for Sionna's LMMSE interpolator, which takes much memory.
 INTERPOLATED_SLOTS = 8
-
-
-class Cell(NamedTuple):
-    """Users who share a whole slot, each on DMRS ports of their own."""
-
-    mcs: int
-    mcs_table: int = 1
-    resource_blocks: int = 24
-    subcarrier_spacing: float = 15e3
-    num_users: int = 1
-    num_layers: int = 1
-    dmrs_type: int = 1
-    dmrs_additional_position: int = 1
-    dmrs_cdm_groups: int = 2
-    #: ``"dft"`` for transform precoding.
-    spreading: str | None = None
-
-    def _ports(self) -> tuple[list[int], int]:
-        """For the streams in turn, and the length of the DMRS, which doubles if it must."""
-        count, groups = self.num_users * self.num_layers, self.dmrs_cdm_groups
-        if count <= groups and self.num_layers == 1:
-            return list(range(0, 2 * count, 2)), 1
-        if count > 4 * groups or (count > 2 * groups and self.dmrs_additional_position > 1):
-            raise ValueError(
-                f"dmrs_cdm_groups={groups} with dmrs_additional_position="
-                f"{self.dmrs_additional_position} has too few DMRS ports for {count} streams. A "
-                "group has two, or four with an additional position of 0 or 1."
-            )
-        later = 2 * (1 + self.dmrs_type)
-        return [*range(2 * groups), *range(later, later + 2 * groups)], 1 + (count > 2 * groups)
-
-    def configs(self) -> list[nr.PUSCHConfig]:
-        """Sionna's, for each user."""
-        (ports, length), layers = self._ports(), self.num_layers
-        configs = [nr.PUSCHConfig() for _ in range(self.num_users)]
-        for user, config in enumerate(configs):
-            config.carrier.subcarrier_spacing = round(self.subcarrier_spacing / 1e3)
-            config.carrier.n_size_grid, config.n_rnti = self.resource_blocks, user + 1
-            config.num_antenna_ports = config.num_layers = layers
-            config.tb.mcs_table, config.tb.mcs_index = self.mcs_table, self.mcs
-            dmrs, config.transform_precoding = config.dmrs, self.spreading is not None
-            dmrs.config_type, dmrs.length = self.dmrs_type, length
-            dmrs.additional_position = self.dmrs_additional_position
-            dmrs.num_cdm_groups_without_data = self.dmrs_cdm_groups
-            dmrs.dmrs_port_set = ports[user * layers : (user + 1) * layers]
-        return configs
-
-    def transmitter(self, return_bits: bool = True) -> PUSCHTransmitter:
-        """A new one."""
-        return PUSCHTransmitter(self.configs(), return_bits, precision=PRECISION)
-
-
-class Slots(NamedTuple):
-    """A batch, with a transport block for each user."""
-
-    bits: tf.Tensor
-    y: tf.Tensor
-    no: tf.Tensor
-    #: For the perfect-CSI reference: each symbol's mean channel with no CFO, and the signal through
-    #: it.
-    h: tf.Tensor
-    y_without_ici: tf.Tensor
-    #: ``[batch, user]``, on a link with HARQ.
-    rv: Any = 0
 
 
 #: From slots and soft buffers to bits, their CRC status and, with HARQ, the next soft buffers.
 Receiver = Callable[[Slots, Any], tuple[tf.Tensor, ...]]
 
 
+def _genie_aided(slots: Slots) -> tuple[np.ndarray, np.ndarray]:
+    return genie_aided(slots.y_without_ici, float(slots.no), slots.h, slots.h_neighbours)
+
+
 class PUSCHLink:
     """SNR is one layer's mean power on a subcarrier over the noise there, at each antenna.
 
     ``gains_db`` raise each user's power above that. With ``has_harq`` the receivers combine.
+    ``neighbours_db`` are the powers of other cells' users over the noise. Each sends one layer of
+    the same grant, in step with ours. On a panel, every slot has its user's nominal power.
     """
 
     #: Of belief propagation in Sionna's receivers: their default.
@@ -113,22 +54,40 @@ class PUSCHLink:
         frequency_offset: Any = 0.0,
         gains_db: Any = 0.0,
         has_harq: bool = False,
+        neighbours_db: Sequence[float] = (),
     ) -> None:
         self.cell, self.fading, self._transmitter = cell, fading, cell.transmitter(False)
         self._has_harq, self._source = has_harq, BinarySource(precision=PRECISION)
         self.rg, self.tb_sizes = self._transmitter.resource_grid, self._transmitter.tb_sizes
         self._frame = frame = Frame(self.rg)
+        self._doppler = doppler_from_speed(fading.speed_kmh, fading.carrier_frequency)
         self._cfos = user_cfos(frequency_offset, frame)
         self._gains = 10 ** (np.reshape(gains_db, [-1, 1, 1, 1]) / 20)
-        model = fading.model(cell.num_layers, PRECISION)
+        has_panel, num_users = fading.panel_rows is not None, cell.num_users
+        model = fading.model(cell.num_layers, PRECISION, range(num_users if has_panel else 1))
         longest, prefix = fading.longest_delay(model, frame), int(frame.prefixes.min())
         # The prefix is short on a narrow band. The paths always stay, and their tails if they fit.
         self.l_min = -int(np.clip((prefix - math.floor(longest)) // 2, 0, SINC_MARGIN))
         last = math.ceil(longest)
         self.l_max = int(np.clip(prefix + self.l_min, last, last + SINC_MARGIN))
-        self._channel = DoublySelectiveChannel(
-            model, self.rg, self.l_min, self.l_max, return_channel=True, precision=PRECISION
+        channel = functools.partial(
+            DoublySelectiveChannel,
+            rg=self.rg,
+            l_min=self.l_min,
+            l_max=self.l_max,
+            return_channel=True,
+            normalize_channel=has_panel,
+            precision=PRECISION,
         )
+        self._channel, self._neighbours = channel(model), None
+        #: The power of noise and interference together, over that of the noise.
+        self._rise = 1 + sum(10 ** (db / 10) for db in neighbours_db)
+        if len(neighbours_db):
+            places = range(num_users, num_users + len(neighbours_db))
+            sender = cell._replace(num_users=1, num_layers=1).transmitter()
+            self._neighbours = Neighbours(
+                sender, channel(fading.model(1, PRECISION, places)), neighbours_db
+            )
         self._modulator = ofdm.OFDMModulator(prefix, precision=PRECISION)
         self._receiver = functools.cache(self._make_receiver)
         self._receiver(receiver)
@@ -148,7 +107,8 @@ class PUSCHLink:
         received, taps = propagate(self._channel, sent, no, self._frame, self._cfos)
         h = blocks_to_ofdm_channel(taps, self.rg, self.l_min) * self._gains
         y_without_ici = ApplyOFDMChannel(precision=PRECISION)(x, h, no)
-        return Slots(bits, demodulate(received, self._frame, self.l_min), no, h, y_without_ici, rv)
+        slots = Slots(bits, demodulate(received, self._frame, self.l_min), no, h, y_without_ici, rv)
+        return slots if self._neighbours is None else self._neighbours.added_to(slots, self._frame)
 
     def receive(self, slots: Slots, receiver: str) -> tf.Tensor:
         """The bits that a receiver decides on."""
@@ -175,13 +135,41 @@ class PUSCHLink:
         return lambda slots, buffer: decoder(detect(slots), slots.rv, buffer)
 
     def _sionnas_detector(self, name: str) -> Callable[[Slots], tf.Tensor]:
-        if name == "ideal":
-            reference = self._sionnas("perfect")
-            return lambda slots: reference(slots.y_without_ici, slots.no, slots.h)
         if name == "sionna_default":
             default = self._sionnas(None, "maxlog")
-            return lambda slots: default(slots.y, slots.no)
-        return self._sionnas_best()
+            return lambda slots: default(slots.y, self._rise * slots.no)
+        if name == "sionna_best":
+            return self._sionnas_best()
+        detect = self._sionnas("perfect")
+        if name == "ideal" and self._neighbours is None and self.fading.panel_rows is None:
+            return lambda slots: detect(slots.y_without_ici, slots.no, slots.h)
+        combine = self._textbook_irc() if name == "mmse_irc" else _genie_aided
+
+        def receive(slots: Slots) -> tf.Tensor:
+            y, h = combine(slots)
+            return detect(y, tf.ones_like(slots.no), h)
+
+        return receive
+
+    def _textbook_irc(self) -> Callable[[Slots], tuple[np.ndarray, np.ndarray]]:
+        irc = TextbookIRC(self._frame, self._doppler, self.fading.delay_spread)
+        least_squares = self._least_squares(interpolation_type="nn")
+
+        def combine(slots: Slots) -> tuple[np.ndarray, np.ndarray]:
+            no = self._all_noise(slots)
+            return irc(slots.y, float(no), least_squares(slots.y, no)[0])
+
+        return combine
+
+    def _least_squares(self, **options: Any) -> nr.PUSCHLSChannelEstimator:
+        dmrs = self.cell.configs()[0].dmrs
+        layout = (dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data)
+        return nr.PUSCHLSChannelEstimator(self.rg, *layout, **options, precision=PRECISION)
+
+    def _all_noise(self, slots: Slots) -> tf.Tensor:
+        """The power of the noise, the interference and the ICI."""
+        ici = (np.pi * self._doppler / self.rg.subcarrier_spacing) ** 2 / 6
+        return self._rise * slots.no + self._frame.num_streams * ici
 
     def _sionnas(self, estimator: Any, demapping: str = "app") -> Callable[..., tf.Tensor]:
         """Sionna's receiver up to its LLRs: its LMMSE detector, with despreading if needed."""
@@ -205,7 +193,7 @@ class PUSCHLink:
     def _covariances(self) -> tuple[tf.Tensor, ...]:
         """The channel's, in time and in frequency."""
         rg, fading = self.rg, self.fading
-        kind, profile = fading.channel.split("-")
+        kind, _, profile = fading.channel.partition("-")
         if kind != "TDL":
             raise ValueError(
                 f"channel={fading.channel} has no covariances in Sionna, and sionna_best needs "
@@ -220,18 +208,13 @@ class PUSCHLink:
 
     def _sionnas_best(self) -> Callable[[Slots], tf.Tensor]:
         """Genie-aided LMMSE interpolation, given the true covariances and the ICI power."""
-        rg, fading, dmrs = self.rg, self.fading, self.cell.configs()[0].dmrs
-        interpolator = ofdm.LMMSEInterpolator(rg.pilot_pattern, *self._covariances(), order="f-t")
-        layout = (dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data)
-        best = self._sionnas(
-            nr.PUSCHLSChannelEstimator(rg, *layout, interpolator=interpolator, precision=PRECISION)
-        )
-        doppler = doppler_from_speed(fading.speed_kmh, fading.carrier_frequency)
-        ici = self._frame.num_streams * (np.pi * doppler / rg.subcarrier_spacing) ** 2 / 6
+        pattern = self.rg.pilot_pattern
+        interpolator = ofdm.LMMSEInterpolator(pattern, *self._covariances(), order="f-t")
+        best = self._sionnas(self._least_squares(interpolator=interpolator))
 
         def receive(slots: Slots) -> tf.Tensor:
-            starts = range(0, len(slots.y), INTERPOLATED_SLOTS)
-            parts = [best(slots.y[i : i + INTERPOLATED_SLOTS], slots.no + ici) for i in starts]
+            starts, no = range(0, len(slots.y), INTERPOLATED_SLOTS), self._all_noise(slots)
+            parts = [best(slots.y[i : i + INTERPOLATED_SLOTS], no) for i in starts]
             return tf.concat(parts, 0)
 
         return receive

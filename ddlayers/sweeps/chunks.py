@@ -16,10 +16,11 @@ from ..nr.srs_grid import SRSResourceGrid
 from ..nr.srs_users import spread_users
 from ..nr.tables import BANDWIDTHS
 from ..pusch.grants import Grants
+from ..sim.cell import PRECISION, Cell
 from ..sim.channels import Fading
 from ..sim.harq import Blocks, run_harq
 from ..sim.link import Link
-from ..sim.pusch_link import PRECISION, Cell, PUSCHLink
+from ..sim.pusch_link import PUSCHLink
 from ..sim.seeding import seeded
 from .journal import Counts
 from .settings import PAPER_FFT_SIZE, PAPER_PREFIX, Chunk, Settings
@@ -67,9 +68,10 @@ def make_link(settings: Settings, speed_kmh: float, receiver: str) -> Link | PUS
         return PUSCHLink(
             receiver,
             _cell(settings),
-            Fading(*fading, settings.num_rx_ant),
+            Fading(*fading, settings.num_rx_ant, settings.panel_rows),
             settings.frequency_offset,
             has_harq=settings.harq is not None,
+            neighbours_db=settings.neighbours_db or (),
         )
     return Link(
         receiver,

@@ -100,6 +100,8 @@ def _describe(settings: dict[str, Any]) -> str:
         parts += [f"users: {settings['num_users']}", f"layers: {settings['num_layers']}"]
     if settings["mcs"] is not None:
         parts += [f"PUSCH with MCS {settings['mcs']} of table {settings['mcs_table']}"]
+        if settings["neighbours_db"]:
+            parts += [f"neighbours at {'/'.join(f'{db:g}' for db in settings['neighbours_db'])} dB"]
         return ", ".join(
             parts + [f"up to {settings['harq']} transmissions"] * bool(settings["harq"])
         )

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from ..checks import MAX_STREAMS, SPREADINGS, choice, frequency_offsets, integer, number
-from ..sim.names import CHANNELS, LAYER_COUNTS, PUSCH_RECEIVERS, RECEIVERS
+from ..sim.names import CHANNELS, LAYER_COUNTS, PUSCH_CHANNELS, PUSCH_RECEIVERS, RECEIVERS
 
 PAPER_FFT_SIZE, PAPER_PREFIX = 1024, 39
 SUBCARRIER_SPACINGS = (15e3, 30e3, 60e3, 120e3)
 MAX_FRAMES, MAX_SEED = 10**8, 2**63 - 1
 #: Resource elements over all antennas and streams: the most in a frame, and a chunk's aim.
 MAX_FRAME_ELEMENTS, CHUNK_ELEMENTS = 2**24, 2**19
-MAX_CHUNK_FRAMES, MAX_TRANSMISSIONS = 8, 32
+MAX_CHUNK_FRAMES, MAX_TRANSMISSIONS, MAX_NEIGHBOURS = 8, 32, 16
 #: The settings of a PUSCH link alone, and those of an SRS link alone. ``None`` takes these values.
 PUSCH_DEFAULTS = {
     "mcs_table": 1,
@@ -21,6 +21,8 @@ PUSCH_DEFAULTS = {
     "dmrs_additional_position": 1,
     "dmrs_cdm_groups": 2,
     "harq": None,
+    "panel_rows": None,
+    "neighbours_db": None,
 }
 SRS_DEFAULTS = {"num_slots": 4, "num_bits_per_symbol": 2} | dict.fromkeys(
     ["srs_slots", "cyclic_prefix_length", "code_rate"]
@@ -71,6 +73,8 @@ class Settings:
     frequency_offset: tuple[float, ...]
     spreading: str | None
     harq: int | None
+    panel_rows: int | None
+    neighbours_db: tuple[float, ...] | None
 
     def __post_init__(self) -> None:
         check = self._check
@@ -78,7 +82,6 @@ class Settings:
         check("snrs_db", _several, number, -100, 200, "dB")
         check("frames", integer, 1, MAX_FRAMES)
         check("seed", integer, 0, MAX_SEED)
-        check("channel", choice, CHANNELS)
         check("delay_spread", number, 0, 1e-4, "seconds, such as 300e-9")
         check("carrier_frequency", number, 1e7, 1e12, "Hz, such as 4.9e9")
         check("sinc_taps", choice, (False, True))
@@ -116,6 +119,7 @@ class Settings:
         check, defaults = self._check, SRS_DEFAULTS | {"receivers": usual}
         self._complete(defaults, PUSCH_DEFAULTS, "only a PUSCH link has it. Also pass mcs=14, say.")
         check("receivers", _several, choice, tuple(RECEIVERS), "(or mcs=14, say, for a PUSCH link)")
+        check("channel", choice, CHANNELS, "(or UMa, on a PUSCH link)")
         check("num_slots", integer, 1, 100_000)
         if self.srs_slots is None:
             object.__setattr__(self, "srs_slots", (0, 1)[: self.num_slots])
@@ -144,6 +148,7 @@ class Settings:
         )
         object.__setattr__(self, "sinc_taps", True)
         check("receivers", _several, choice, tuple(PUSCH_RECEIVERS), "(on a PUSCH link)")
+        check("channel", choice, PUSCH_CHANNELS)
         check("mcs", integer, 0, 28)
         check("mcs_table", integer, 1, 4)
         check("resource_blocks", integer, 1, 275)
@@ -152,6 +157,15 @@ class Settings:
         check("dmrs_cdm_groups", integer, 1, 1 + self.dmrs_type)
         if self.harq is not None:
             check("harq", integer, 1, MAX_TRANSMISSIONS, "(the most transmissions of a block)")
+        if self.panel_rows is not None:
+            check("panel_rows", integer, 1, 512)
+        if self.neighbours_db is not None:
+            check("neighbours_db", _each, number, -100, 100, "dB over the noise")
+            if len(self.neighbours_db) > MAX_NEIGHBOURS:
+                raise ValueError(
+                    f"neighbours_db lists {len(self.neighbours_db)} neighbours, but a link holds "
+                    f"{MAX_NEIGHBOURS}. Leave out the weakest."
+                )
 
     def _check_size(self) -> None:
         if self.num_streams > MAX_STREAMS:
@@ -202,21 +216,27 @@ class Settings:
     def canonical(self) -> dict[str, Any]:
         """The settings with their lists sorted, where their order changes no count."""
         values = dataclasses.asdict(self)
-        lists = {name: sorted(v) for name, v in values.items() if isinstance(v, tuple)}
-        return values | lists | {"frequency_offset": list(self.frequency_offset)}
+        lists = {name: list(v) for name, v in values.items() if isinstance(v, tuple)}
+        ordered = ("frequency_offset", "neighbours_db")
+        return values | {name: v if name in ordered else sorted(v) for name, v in lists.items()}
 
     def checksummed(self) -> dict[str, Any]:
         """What the counts' checksums cover: a later setting only if it departs from format 1."""
         return {k: v for k, v in self.canonical().items() if (k, v) not in LATER_SETTINGS.items()}
 
 
-def _several(name: str, values: Any, checker: Callable[..., Any], *limits: Any) -> tuple[Any, ...]:
+def _each(name: str, values: Any, checker: Callable[..., Any], *limits: Any) -> tuple[Any, ...]:
     values = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(values, str) or not isinstance(values, Iterable):
         values = [values]
     checked = tuple(checker(name, value, *limits) for value in values)
     if not checked:
         raise ValueError(f"{name} is empty. List at least one value.")
+    return checked
+
+
+def _several(name: str, values: Any, checker: Callable[..., Any], *limits: Any) -> tuple[Any, ...]:
+    checked = _each(name, values, checker, *limits)
     for value in checked:
         if checked.count(value) > 1:
             raise ValueError(f"{name}={value!r} is listed twice. List each value once.")

@@ -47,6 +47,8 @@ def sweep(
     dmrs_additional_position: int | None = None,
     dmrs_cdm_groups: int | None = None,
     harq: int | None = None,
+    panel_rows: int | None = None,
+    neighbours_db: float | Sequence[float] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
@@ -65,7 +67,7 @@ def sweep(
         One that holds other settings or damaged results is refused and left as it is.
     receivers
         Names, as for :class:`Link`; with ``mcs``, of ``"sionna_default"``, ``"sionna_best"``,
-        ``"pusch"`` and ``"ideal"``. ``None`` takes a usual few.
+        ``"mmse_irc"``, ``"pusch"`` and ``"ideal"``. ``None`` takes a usual few.
     speeds_kmh, snrs_db
         Every pair of them is a point. SNR is as for :class:`Link`.
     frames
@@ -73,7 +75,8 @@ def sweep(
     seed
         With the point and a frame's number, it decides the bits, the channel and the noise.
     channel, delay_spread, carrier_frequency, num_rx_ant, num_bits_per_symbol, code_rate
-        As for :class:`Link`; in seconds and Hz. ``None`` is 2 bits, and no code.
+        As for :class:`Link`; in seconds and Hz. ``None`` is 2 bits, and no code. With ``mcs``,
+        the channel may also be ``"UMa"``, which draws its own delay spread.
     frequency_offset
         In Hz, for all users or for each.
     num_users, num_layers
@@ -99,6 +102,11 @@ def sweep(
     harq
         With ``mcs``: the most transmissions of a block, such as 4. The table then also has the
         throughput and the residual BLER, and its BER and BLER are those of the first transmission.
+    panel_rows
+        With ``mcs``, on CDL or UMa: the antennas form a panel of cross-polarised pairs in so many
+        rows. Each user then has a bearing of their own, and the same power in every slot.
+    neighbours_db
+        With ``mcs``: the power of each other cell's user, in dB over the noise.
     workers
         Start this many Dask processes on this machine. A script must then call ``sweep`` under
         ``if __name__ == "__main__":``.

@@ -17,8 +17,9 @@ from ddlayers.estimation.slot_outputs import SlotOutputs
 from ddlayers.estimation.spectrum import Spectrum
 from ddlayers.grid.frame import Frame
 from ddlayers.pusch.turbo import PILOT_STEPS, TEMPERING
+from ddlayers.sim.cell import Cell
 from ddlayers.sim.channels import Fading
-from ddlayers.sim.pusch_link import Cell, PUSCHLink
+from ddlayers.sim.pusch_link import PUSCHLink
 
 SPEED, CARRIER, DELAY_SPREAD, NO = 120 / 3.6, 4.9e9, 300e-9, 0.05
 

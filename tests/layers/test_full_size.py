@@ -10,8 +10,9 @@ from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 from support import data_symbols, oracle_bem, pilot_symbols
 
 import ddlayers as dd
+from ddlayers.sim.cell import Cell
 from ddlayers.sim.channels import Fading
-from ddlayers.sim.pusch_link import Cell, PUSCHLink
+from ddlayers.sim.pusch_link import PUSCHLink
 
 
 def bit_errors(num_frames, snr_db=20.0, speed_kmh=360.0, seed=1):

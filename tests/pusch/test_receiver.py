@@ -21,8 +21,9 @@ from ddlayers.grid.layout import demodulate
 from ddlayers.kernels.qam import SquareQAM
 from ddlayers.nr.identities import Identities
 from ddlayers.pusch.transport_block import Coding, SlotDecoder
+from ddlayers.sim.cell import Cell
 from ddlayers.sim.channels import Fading
-from ddlayers.sim.pusch_link import Cell, PUSCHLink
+from ddlayers.sim.pusch_link import PUSCHLink
 
 
 # Seeds 7 and 8 have two ports in one CDM group of type 2, on two PRBs. 9 has 1024-QAM.

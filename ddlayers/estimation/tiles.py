@@ -1,0 +1,106 @@
+"""Small rectangles of resource elements, each with one matrix over the antennas.
+
+Matrices are ``[batch, row, column, antenna, antenna]``: rows lie along time, and columns along
+frequency. Signals are ``[batch * symbol, antenna, subcarrier]``, or the streams' responses.
+"""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from ..kernels.numerics import pad_to, scale, shifted
+from .slot_basis import SymbolSet
+
+#: A tile's subcarriers, and its least symbols. A whole PRB costs 0.3 dB beside two neighbours.
+WIDTH, LEAST_HEIGHT = 4, 2
+#: A larger array has a symbol for so many antennas, which bounds the matrices' memory.
+ANTENNAS_PER_SYMBOL = 8
+#: The standard deviation of the window around a tile, in tiles; and its last column.
+WINDOW, REACH = 0.9, 2
+#: The window's floor in time. Far from all pilots, it makes a tile average them.
+WINDOW_FLOOR = 0.01
+
+
+class Tiles:
+    """The whole slot's tiles, as they hold these ``symbols``.
+
+    A *group* is the symbols that are taken together: a row's, or each alone if some are missing.
+    """
+
+    def __init__(self, symbols: SymbolSet, num_antennas: int) -> None:
+        frame, self._count = symbols.basis.frame, len(symbols.symbols)
+        self._num_streams = symbols.num_streams
+        tallest = max(LEAST_HEIGHT, num_antennas // ANTENNAS_PER_SYMBOL)
+        num_rows = math.ceil(frame.num_symbols / tallest)
+        height = math.ceil(frame.num_symbols / num_rows)
+        self._height = height if self._count == frame.num_symbols else 1
+        #: ``[group]``: its row.
+        self._rows = symbols.symbols[:: self._height] // height
+        self._size, occupied = frame.fft_size, np.flatnonzero(np.fft.fftshift(frame.occupied))
+        self._first, self._span = int(occupied[0]), int(occupied[-1] - occupied[0]) + 1
+        self.shape = num_rows, math.ceil(self._span / WIDTH)
+
+    def of_groups(self, x: tf.Tensor) -> tf.Tensor:
+        """From ``[batch, row, ...]`` to ``[batch, group, ...]``."""
+        is_whole = np.array_equal(self._rows, range(self.shape[0]))
+        return x if is_whole else tf.gather(x, self._rows, axis=1)
+
+    def sums(self, x: tf.Tensor, num_streams: int = 1) -> tf.Tensor:
+        """Of ``x [batch * symbol * stream, subcarrier]``: ``[batch, group, stream, column]``."""
+        return tf.reduce_sum(self._split(x, num_streams), [2, -1])
+
+    def spread(self, x: tf.Tensor) -> tf.Tensor:
+        """The adjoint of :meth:`sums`."""
+        return self._join(x[:, :, None, :, :, None] * np.ones((self._height, 1, 1, WIDTH)))
+
+    def times(self, matrices: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """Each resource element's vector over the antennas, times its tile's matrix."""
+        product = tf.einsum("bgcij,bgnsjpck->bgnsipck", self.of_groups(matrices), self._vectors(x))
+        return self._join(product if x.shape.rank == 4 else product[:, :, :, :, :, 0])
+
+    def outer_products(self, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+        """The sum of ``a b^H`` in each group's tiles."""
+        return tf.einsum("bgnsipck,bgnsjpck->bgcij", *map(self._vectors, (a, tf.math.conj(b))))
+
+    def around(self, x: tf.Tensor, exponent: int = 1) -> tf.Tensor:
+        """For each tile, the other tiles' ``x [batch, group, column, ...]`` under the window."""
+
+        def window(distance: np.ndarray) -> np.ndarray:
+            return np.exp(-0.5 * (distance / WINDOW) ** 2)
+
+        gaps = np.arange(self.shape[0])[:, None] - self._rows
+        in_time = (window(gaps) + WINDOW_FLOOR) ** exponent
+        padded = tf.pad(x, [(0, 0), (0, 0), (REACH, REACH)] + [(0, 0)] * (x.shape.rank - 3))
+        beside = sum(
+            scale(
+                float(window(shift - REACH) ** exponent), padded[:, :, shift : shift + x.shape[2]]
+            )
+            for shift in np.delete(range(2 * REACH + 1), REACH).tolist()
+        )
+        weights = tf.constant(np.hstack([in_time, in_time * (gaps != 0)]), x.dtype)
+        return tf.einsum("rg,bg...->br...", weights, tf.concat([beside, x], 1))
+
+    def _vectors(self, x: tf.Tensor) -> tf.Tensor:
+        return (
+            self._split(x, self._num_streams)
+            if x.shape.rank == 4
+            else self._split(x[:, :, None], 1)
+        )
+
+    def _split(self, x: tf.Tensor, num_streams: int) -> tf.Tensor:
+        """``[batch, group, symbol, stream, ..., column, subcarrier]``, padded with zeros."""
+        band = shifted(x, self._size // 2)[..., self._first : self._first + self._span]
+        band = pad_to(band, self.shape[1] * WIDTH)
+        rest = [num_streams, *x.shape[1:-1], self.shape[1], WIDTH]
+        symbols = tf.reshape(band, [-1, self._count, math.prod(rest)])
+        symbols = pad_to(symbols, len(self._rows) * self._height, axis=1)
+        return tf.reshape(symbols, [-1, len(self._rows), self._height, *rest])
+
+    def _join(self, x: tf.Tensor) -> tf.Tensor:
+        """The inverse of :meth:`_split`."""
+        symbols = tf.reshape(x, [-1, x.shape[1] * x.shape[2], x.shape[3:].num_elements()])
+        band = tf.reshape(symbols[:, : self._count], [-1, *x.shape[4:-2], x.shape[-2] * WIDTH])
+        margins = (self._first, self._size - self._first - self._span)
+        centred = tf.pad(band[..., : self._span], [(0, 0)] * (band.shape.rank - 1) + [margins])
+        return shifted(centred, -(self._size // 2))
