@@ -5,7 +5,6 @@ from argparse import Namespace
 import numpy as np
 import sionna.phy
 import tensorflow as tf
-from sionna.phy import nr
 from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 
@@ -14,7 +13,6 @@ from ddlayers.grid.frame import Frame
 from ddlayers.grid.layout import demodulator_ramp, to_centred, to_fft_order
 from ddlayers.sim.cell import Cell, Slots
 from ddlayers.sim.channels import Fading
-from ddlayers.sim.pusch_link import PUSCHLink
 
 from .counting import batches
 from .pusch import EqualSteps, needed_snr
@@ -61,48 +59,31 @@ def train(options: Namespace) -> None:
         row(masts, snr_db, f"{rates.mean():.1e}", f"{rates.max():.1e}", f"{lost:.1%}", *ends)
 
 
-class _Neighbour(Cell):
-    def configs(self) -> list[nr.PUSCHConfig]:
-        (config,) = super().configs()
-        config.carrier.n_cell_id += 1
-        return [config]
+class _PhaseNoise(EqualSteps):
+    """``linewidth`` is in Hz."""
 
-
-class _Impaired(EqualSteps):
-    """``linewidth`` in Hz, and ``interference`` over the noise. Receivers are told their sum."""
-
-    linewidth = interference = 0.0
-
-    def __init__(self, cell: Cell, fading: Fading) -> None:
-        super().__init__("pusch", cell, fading)
-        self._neighbour = PUSCHLink("ideal", _Neighbour(*cell), fading)
+    linewidth = 0.0
 
     def transmit(self, batch_size: int, snr_db: float) -> Slots:
         slots, frame = super().transmit(batch_size, snr_db), Frame(self.rg)
-        other = self._neighbour.transmit(batch_size, 200).y
         steps = sionna.phy.config.np_rng.normal(size=(batch_size, 1, 1, frame.num_samples))
         phases = np.cumsum(steps * np.sqrt(2 * np.pi * self.linewidth / frame.sample_rate), -1)
         phases = phases[..., frame.starts[:, None] + np.arange(frame.fft_size)]
         ramp = demodulator_ramp(frame.fft_size, self.l_min)
         turned = np.fft.fft(np.fft.ifft(to_fft_order(slots.y, ramp)) * np.exp(1j * phases))
-        y = to_centred(tf.constant(turned, tf.complex64), ramp)
-        y += other * np.sqrt(self.interference * float(slots.no))
-        return slots._replace(y=y, no=slots.no * (1 + self.interference))
+        return slots._replace(y=to_centred(tf.constant(turned, tf.complex64), ramp))
 
 
 def impairments(options: Namespace) -> None:
     """The SNR for 10% BLER at 30 km/h, on 12 PRBs with four DMRS symbols"""
     names = ("pusch", "sionna_default", "sionna_best")
     header("Impairment", "PUSCHReceiver", "Sionna's default", "Sionna's best")
-    link = _Impaired(
-        Cell(14, 1, 12, dmrs_additional_position=3), Fading("TDL-C", 300e-9, 4.9e9, 30, 2)
+    cell, fading = (
+        Cell(14, 1, 12, dmrs_additional_position=3),
+        Fading("TDL-C", 300e-9, 4.9e9, 30, 2),
     )
-    for label, link.linewidth, link.interference, start in (
-        ("none", 0, 0, 7),
-        ("phase noise, 100 Hz", 100, 0, 9),
-        ("a neighbour as strong as the noise", 0, 1, 10),
-        ("a neighbour 10 dB over the noise", 0, 10, 17),
-    ):
+    link = _PhaseNoise("pusch", cell, fading)
+    for label, link.linewidth, start in (("none", 0, 7), ("phase noise, 100 Hz", 100, 9)):
         needed = [needed_snr(link, name, start, 1.5, options) for name in names]
         row(
             label, *(f"{snr:.1f}" if np.isfinite(snr) else f"not by {start + 12}" for snr in needed)

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 import sionna.phy
+from sionna.phy.channel import OFDMChannel
 
 import ddlayers
-from ddlayers import Link, SRSResourceGrid
+from ddlayers import Link, PUSCHReceiver, SRSResourceGrid
+from ddlayers.sim.cell import Cell
+from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import PUSCHLink
 
 from .accuracy import wide_link
@@ -44,6 +47,17 @@ def _wide_link() -> None:
     wide_link()(4, 5.0)
 
 
+def _large_array() -> None:
+    transmitter = Cell(14, 1, 273, 30e3).transmitter()
+    x, bits = transmitter(1)
+    fading = Fading("CDL-C", 100e-9, 3.5e9, 30, 64, panel_rows=4)
+    channel = OFDMChannel(
+        fading.model(1, "single"), transmitter.resource_grid, normalize_channel=True
+    )
+    if np.any(PUSCHReceiver(transmitter)(channel(x, 1.0)) != bits):
+        raise RuntimeError("The slot did not decode.")
+
+
 def _wide_pusch_link() -> None:
     link = pusch_link(4, 273, num_users=2, num_layers=2, num_rx_ant=8, **SHORT)
     link.receive(link.transmit(4, 3), "pusch")
@@ -56,6 +70,7 @@ def memory(_: Namespace) -> None:
         ("paper's frame, batch 64, both detectors", _paper_link),
         ("273 PRBs, four antennas, batch 4, the tracker", _wide_link),
         ("273 PRBs, four streams, eight antennas, batch 4, PUSCH", _wide_pusch_link),
+        ("273 PRBs, one user, 64 antennas, one slot, PUSCH", _large_array),
     ):
         row(name, f"{process_memory(link) / 1e9:.1f}")
 

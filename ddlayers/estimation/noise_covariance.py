@@ -97,9 +97,12 @@ class NoiseCovariance(NamedTuple):
 
         floor, total = _floor_and_total(tiles.of_groups(self.precision), products, counts, trusted)
         noise = tf.maximum(floor + tf.maximum(given - total, 0), LEAST_NOISE)
-        in_window = tiles.around(counts)[..., None, None]
-        sample = scale(ratio(1.0, in_window), tiles.around(products)) + _diagonal(noise - floor)
-        num_samples = ratio(in_window**2, tiles.around(squares, 2)[..., None, None])
+        window = tiles.window(products)
+        in_window = tiles.around(counts, window)[..., None, None]
+        sample = scale(ratio(1.0, in_window), tiles.around(products, window)) + _diagonal(
+            noise - floor
+        )
+        num_samples = ratio(in_window**2, tiles.around(squares, window, 2)[..., None, None])
         white = in_tiles(whitener, _shrunk(sample, num_samples, noise))
         precision = tf.matmul(white, white, adjoint_a=True)
         misfit = tf.reduce_mean(real_product(residual, tiles.times(precision, residual)), 1)

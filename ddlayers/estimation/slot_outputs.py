@@ -12,6 +12,7 @@ from ..kernels.streams import by_stream, for_each_example, for_each_stream, into
 from .noise_covariance import in_tiles
 from .slot_estimator import Slot, SlotEstimate, SlotEstimator
 from .spectrum import NO_POWER
+from .tiles import WIDTH
 
 
 def _in_db(power: tf.Tensor) -> tf.Tensor:
@@ -56,6 +57,15 @@ class SlotOutputs(NamedTuple):
         power = tf.reduce_mean(tf.gather(noise.power, bins.reshape(-1, 12), axis=2), -1)
         excess = tf.maximum(power - noise.floor[..., None], 0) * self.slot.level[..., None] ** 2
         return tf.reshape(excess, [-1, *self.y.shape[1:3], excess.shape[-1]])
+
+    def noise_covariance(self) -> tf.Tensor:
+        """``[batch, antenna, antenna, PRB]``: the mean over each PRB's tiles."""
+        by_tile, level = in_tiles(invert, self.estimate.noise.precision), self.slot.level
+        shape = [-1, by_tile.shape[1], len(self.estimator.basis.frame.bins) // 12, 12 // WIDTH]
+        mean = tf.reduce_mean(tf.reshape(by_tile, [*shape, *by_tile.shape[3:]]), [1, 3])
+        return scale(
+            (level[:, None] * level[..., None])[..., None], tf.transpose(mean, [0, 2, 3, 1])
+        )
 
     def sinr_db(self, precision: tf.Tensor) -> tf.Tensor:
         """``[batch, user]``, the constant SINR with the capacity of the data's ``precision``."""

@@ -32,7 +32,7 @@ LEAST_POWER = 1e-7
 NO_POWER = 1e-30
 #: Independent antennas count as this many draws of the channel, for each antenna. With fewer, a
 #: large array takes noise for beams.
-WHITE_DRAWS = 2.0
+WHITE_DRAWS = 4.0
 #: The longest step on the total power, in MacKay's steps.
 LONGEST_POWER_STEP = 4.0
 

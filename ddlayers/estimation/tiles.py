@@ -9,17 +9,18 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.numerics import pad_to, scale, shifted
+from ..kernels.numerics import as_complex, pad_to, ratio, real_product, scale, shifted
 from .slot_basis import SymbolSet
 
-#: A tile's subcarriers, and its least symbols. A whole PRB costs 0.3 dB beside two neighbours.
+#: A tile's subcarriers, and its least symbols. A wider tile blurs a neighbour's channel.
 WIDTH, LEAST_HEIGHT = 4, 2
 #: A larger array has a symbol for so many antennas, which bounds the matrices' memory.
 ANTENNAS_PER_SYMBOL = 8
-#: The standard deviation of the window around a tile, in tiles; and its last column.
-WINDOW, REACH = 0.9, 2
-#: The window's floor in time. Far from all pilots, it makes a tile average them.
-WINDOW_FLOOR = 0.01
+#: The window's standard deviation in rows and in columns, and its last column.
+WINDOW_ROWS, WINDOW_COLUMNS, REACH = 0.9, 0.65, 2
+#: A distant row's weight falls by a neper as its covariances differ by this much more than those
+#: of adjacent columns do. Leaving such rows out costs 0.5 dB beside two slow neighbours.
+ALIKE = 0.015
 
 
 class Tiles:
@@ -37,6 +38,7 @@ class Tiles:
         self._height = height if self._count == frame.num_symbols else 1
         #: ``[group]``: its row.
         self._rows = symbols.symbols[:: self._height] // height
+        self._gaps = np.arange(num_rows)[:, None] - self._rows
         self._size, occupied = frame.fft_size, np.flatnonzero(np.fft.fftshift(frame.occupied))
         self._first, self._span = int(occupied[0]), int(occupied[-1] - occupied[0]) + 1
         self.shape = num_rows, math.ceil(self._span / WIDTH)
@@ -63,23 +65,35 @@ class Tiles:
         """The sum of ``a b^H`` in each group's tiles."""
         return tf.einsum("bgnsipck,bgnsjpck->bgcij", *map(self._vectors, (a, tf.math.conj(b))))
 
-    def around(self, x: tf.Tensor, exponent: int = 1) -> tf.Tensor:
+    def window(self, products: tf.Tensor) -> tf.Tensor:
+        """``[batch, row, group]``: the weights in time, given the tiles' outer ``products``.
+
+        A slow neighbour looks the same all through the slot, so distant rows count if they are
+        alike. A row with no samples of its own compares those of the nearest group.
+        """
+        trace = tf.math.real(tf.linalg.trace(products))[..., None, None]
+        shapes, count = scale(ratio(1.0, trace), products), self.shape[1]
+        across = tf.math.real(tf.einsum("bgcij,bhcij->bgh", shapes, tf.math.conj(shapes))) / count
+        along = real_product(shapes[:, :, 1:], shapes[:, :, :-1])
+        along = tf.reduce_sum(along, [2, 3, 4]) / max(count - 1, 1)
+        is_alike = tf.sigmoid((2 * across - along[:, None] - along[..., None]) / ALIKE)
+        near = np.exp(-0.5 * (self._gaps / WINDOW_ROWS) ** 2)
+        return near + (1 - near) * tf.gather(is_alike, abs(self._gaps).argmin(1), axis=1)
+
+    def around(self, x: tf.Tensor, in_time: tf.Tensor, exponent: int = 1) -> tf.Tensor:
         """For each tile, the other tiles' ``x [batch, group, column, ...]`` under the window."""
-
-        def window(distance: np.ndarray) -> np.ndarray:
-            return np.exp(-0.5 * (distance / WINDOW) ** 2)
-
-        gaps = np.arange(self.shape[0])[:, None] - self._rows
-        in_time = (window(gaps) + WINDOW_FLOOR) ** exponent
         padded = tf.pad(x, [(0, 0), (0, 0), (REACH, REACH)] + [(0, 0)] * (x.shape.rank - 3))
         beside = sum(
             scale(
-                float(window(shift - REACH) ** exponent), padded[:, :, shift : shift + x.shape[2]]
+                math.exp(-0.5 * exponent * (by / WINDOW_COLUMNS) ** 2),
+                padded[:, :, REACH + by : REACH + by + x.shape[2]],
             )
-            for shift in np.delete(range(2 * REACH + 1), REACH).tolist()
+            for by in range(-REACH, REACH + 1)
+            if by
         )
-        weights = tf.constant(np.hstack([in_time, in_time * (gaps != 0)]), x.dtype)
-        return tf.einsum("rg,bg...->br...", weights, tf.concat([beside, x], 1))
+        weights = tf.concat([in_time, in_time * (1.0 * (self._gaps != 0))], 2) ** exponent
+        weights = as_complex(weights) if x.dtype.is_complex else weights
+        return tf.einsum("brg,bg...->br...", weights, tf.concat([beside, x], 1))
 
     def _vectors(self, x: tf.Tensor) -> tf.Tensor:
         return (

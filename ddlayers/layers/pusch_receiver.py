@@ -159,6 +159,9 @@ class PUSCHReceiver(Layer):
           SINR with the same mean capacity.
         - ``interference``: ``[batch, num_rx, num_rx_ant, num_prbs]``, the power on a subcarrier
           above ``no``, averaged over the slot. It is zero on PRBs that no user has.
+        - ``noise_covariance``: ``[batch, antennas, antennas, num_prbs]``, complex, over all
+          receivers' antennas. It is that of noise and interference together, as the detector used
+          it, averaged likewise.
     soft_buffer : like the input, with ``return_soft_buffer``
         With this slot's LLRs added, unless they are not finite.
     """
@@ -168,7 +171,7 @@ class PUSCHReceiver(Layer):
         *("llr", "h", "err_var", "user_snr_db"),
         *("user_max_doppler", "user_max_doppler_std", "no"),
         *("user_frequency_offset", "user_frequency_offset_std"),
-        *("user_sinr_db", "interference"),
+        *("user_sinr_db", "interference", "noise_covariance"),
     )
 
     def __init__(
@@ -289,7 +292,7 @@ class PUSCHReceiver(Layer):
             values = [own[name] for own in found]
             if name == "no":
                 return sum(values) / len(values)
-            if name == "interference":
+            if name in ("interference", "noise_covariance"):
                 return mean_on_prbs(parts, values)
             return in_user_order(values, users, axis=3 if name in ("h", "err_var") else 1)
 

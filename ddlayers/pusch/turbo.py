@@ -145,6 +145,7 @@ class TurboReceiver:
             found |= details.doppler_and_cfo()
             found["user_sinr_db"] = details.sinr_db(last.data.precision)
             found["interference"] = details.interference()
+            found["noise_covariance"] = details.noise_covariance()
         return found | {"crc_holds": crc_holds & is_finite}
 
     def _first_prior(

@@ -11,6 +11,7 @@ from sionna.phy.channel.tr38901 import TDL
 from support import assert_close, complex_normal, for_any_batch, kronecker_grid
 
 import ddlayers as dd
+from ddlayers.estimation.posterior import Eigenbasis
 from ddlayers.estimation.slot_basis import SlotBasis, SymbolSet
 from ddlayers.estimation.slot_estimator import SlotEstimator
 from ddlayers.estimation.slot_outputs import SlotOutputs
@@ -51,16 +52,34 @@ def test_the_score_takes_the_adjoint_of_the_responses():
 
 def test_the_posterior_is_the_wiener_filters():
     rng, lines = np.random.default_rng(0), basis().lines
-    doppler = rng.dirichlet(np.ones(lines.shape[1]))
-    spectrum = Spectrum.assumed(basis(), tf.constant([7.0], tf.float64), doppler)
-    measured = complex_normal(rng, 4, len(lines))
-    posterior = spectrum.posterior(basis(), tf.constant((measured.conj().T @ measured)[None]))
-    prior = spectrum.power[0, -1].numpy() * (lines * doppler) @ lines.conj().T
-    gain = (
-        prior @ measured.conj().T @ np.linalg.inv(measured @ prior @ measured.conj().T + np.eye(4))
-    )
-    assert_close(posterior.covariance[0, ..., -1], prior - gain @ measured @ prior, 1e-4)
-    assert_close(posterior.absorbed[0, -1], np.trace(measured @ gain).real, 1e-4)
+    doppler, paths = rng.dirichlet(np.ones(lines.shape[1])), complex_normal(rng, 3, 4)
+    spectrum = Spectrum.assumed(basis(), tf.constant([7.0], tf.float64), doppler, 3)
+    in_time, whitener = complex_normal(rng, 4, len(lines)), complex_normal(rng, 3, 3)
+    grams = (tf.constant((x.conj().T @ x)[None]) for x in (in_time, whitener, paths.conj().T))
+    information, precision, spatial = grams
+    posterior = spectrum.posterior(basis(), information, Eigenbasis.of(spatial, precision))
+    prior = spectrum.power[0, -1].numpy() * np.kron((lines * doppler) @ lines.conj().T, spatial[0])
+    measured = np.kron(in_time, whitener)
+    seen = measured @ prior @ measured.conj().T + np.eye(len(measured))
+    gain = prior @ measured.conj().T @ np.linalg.inv(seen)
+    vectors = np.kron(posterior.modes.vectors[0], posterior.beams.vectors[0])
+    covariance = vectors * np.ravel(posterior.variance[0, ..., -1]) @ vectors.conj().T
+    assert_close(covariance, prior - gain @ measured @ prior, 1e-4)
+    assert_close(np.sum(posterior.absorbed[0, ..., -1]), np.trace(measured @ gain).real, 1e-4)
+
+
+def test_an_array_finds_a_channel_that_each_antenna_hardly_sees():
+    cell, fading = Cell(3, 1, 4, 30e3), Fading("CDL-C", 300e-9, 3.5e9, 30, 16, panel_rows=2)
+    link = PUSCHLink("ideal", cell, fading)
+    slots, estimator = link.transmit(8, -8), dd.DDLMMSEChannelEstimator(link.rg, link.l_min)
+    estimator.supports_jit = False
+    # A random unitary matrix for each slot: the estimator can assume no geometry.
+    mixing = np.linalg.qr(complex_normal(np.random.default_rng(0), 8, 16, 16))[0]
+    y, h = (np.einsum("bij,brj...->bri...", mixing, x) for x in (slots.y, slots.h))
+    error = np.mean(abs(estimator(y)[0] - h) ** 2)
+    # With one antenna of each slot in turn, the noise is the same but the correlation is gone.
+    y, h = (np.stack([np.roll(x[:, :, a], a, 0) for a in range(16)], 2) for x in (y, h))
+    assert error < 0.8 * np.mean(abs(estimator(y)[0] - h) ** 2)
 
 
 def test_a_strong_user_on_the_next_comb_does_not_pass_for_a_weak_ones_doppler():

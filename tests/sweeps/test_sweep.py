@@ -141,6 +141,24 @@ def test_harq_gives_throughput_and_residual_bler(tmp_path, without_xla, capsys):
     assert (tmp_path / "results.png").stat().st_size > 10_000
 
 
+def test_neighbours_on_a_panel_stop_only_the_receiver_that_takes_them_for_noise(
+    tmp_path, without_xla
+):
+    link = (
+        "--mcs 10 --resource-blocks 2 --channel UMa --antennas 8 --panel-rows 2 --neighbours 20 0 0"
+    )
+    points = "--receiver ideal mmse_irc sionna_default --snr 15 --frames 8 --speed 3"
+    assert (
+        main(["sweep", "--out", str(tmp_path), "--no-progress", *f"{link} {points}".split()]) == 0
+    )
+    results = load_sweep(tmp_path)
+    ideal, irc, default = (row["block_errors"] for row in results.rows)
+    assert ideal == 0 and irc <= 1 and default >= 3
+    assert sweep(tmp_path, **results.settings) == results
+    with pytest.raises(ValueError, match="neighbours_db is"):
+        sweep(tmp_path, **results.settings | {"neighbours_db": [0, 0, 20]})
+
+
 def test_a_sweep_with_sionnas_base_graph_does_not_go_on(tmp_path, monkeypatch):
     options = {"mcs": 9, "resource_blocks": 4, "progress": False}
     defaults = inspect.signature(sweep).parameters
@@ -171,6 +189,12 @@ def test_a_sweep_with_sionnas_base_graph_does_not_go_on(tmp_path, monkeypatch):
         ({"num_users": 5, "dmrs_additional_position": 2}, "too few DMRS ports for 5 streams"),
         ({"num_users": 4, "num_layers": 4}, "16 streams"),
         ({"receivers": "sionna_best", "channel": "CDL-A"}, "CDL-A has no covariances"),
+        ({"mcs": None, "resource_blocks": 4, "channel": "UMa"}, "'UMa' is not supported.*PUSCH"),
+        ({"mcs": None, "neighbours_db": 10}, "neighbours_db=10 would be ignored"),
+        ({"neighbours_db": [10, float("nan")]}, "neighbours_db=nan"),
+        ({"neighbours_db": [0] * 17}, "17 neighbours"),
+        ({"panel_rows": 1, "num_rx_ant": 2}, "TDL-C has no angles"),
+        ({"panel_rows": 2, "num_rx_ant": 6, "channel": "UMa"}, "multiple of 4 antennas"),
     ],
 )
 def test_bad_pusch_settings_are_named_and_leave_no_record(tmp_path, change, message):
