@@ -8,7 +8,7 @@ from ddlayers.sim.cell import Cell
 from ddlayers.sim.channels import Fading
 
 from .pusch import EqualSteps, needed_snr
-from .report import frames, header, row, run
+from .report import header, row, run
 
 CELL = Cell(14, 1, 12, 30e3)
 FADING = Fading("CDL-C", 300e-9, 3.5e9, 120, 4, panel_rows=1)
@@ -53,7 +53,6 @@ def usual(options: Namespace) -> None:
     _gaps(links, list(PEERS), options)
 
 
-@frames(64)
 def ranges(options: Namespace) -> None:
     """The same over the neighbours' power and number, and over the array's size"""
     large = {"num_rx_ant": 64, "panel_rows": 4, "resource_blocks": 2}
@@ -69,4 +68,4 @@ def ranges(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [usual, ranges], frames=128)
+    run(__doc__, [usual, ranges], frames=64)

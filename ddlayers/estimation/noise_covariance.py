@@ -1,38 +1,39 @@
 r"""The covariance of noise and interference over the antennas, local in time and frequency.
 
 A tile's sample covariance is that of the residual in a window around it. The tile itself is left
-out, so that a wrong decision cannot confirm itself. In units of the noise floor, the sample
-covariance is :math:`I + E`, and the estimate is
+out, so that a wrong decision cannot confirm itself.
 
-.. math::
-    R = I + E^2 (E + \tau I)^{-1}
+The sample is shrunk towards the noise floor, which gives :math:`R`. The floor is what passes the
+filter :math:`R^{-1}`, so it leaves out what that rejects. A subcarrier that still holds too much
+power, such as a DC spike, has a factor on :math:`R`.
 
-This flattens the eigenvalues that few samples scatter around the floor, and keeps those of a
-neighbour. The floor is what passes the filter :math:`R^{-1}`, so it leaves out what that rejects.
-A subcarrier that still holds too much power, such as a DC spike, has a factor on :math:`R`.
+The error of a user's channel looks like a neighbour, and the fit would never remove what the filter
+nulls. So the shrinkage also flattens what that error could explain.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.numerics import abs2, as_complex, ratio, real_product, scale
-from ..kernels.small_matrices import invert, whitener
+from ..kernels.numerics import abs2, ratio, real_product, scale
+from ..kernels.small_matrices import on_last_axes, whitener
 from ..kernels.streams import by_stream, for_each_stream, sum_streams
 from .channel_fit import LEAST_FREEDOM, LEAST_NOISE
 from .evidence import Evidence
+from .shrinkage import diagonal_covariance, scatter, shrunk
 from .slot_basis import SymbolSet
 from .tiles import Tiles
 
-#: The knee :math:`\tau` is 1 plus this many times the eigenvalues' scatter by chance. Twice as
-#: much costs 0.15 dB beside a neighbour at 30 dB.
+#: The strength of the shrinkage. Twice as much costs 0.15 dB beside a neighbour at 30 dB.
 SHRINKAGE = 2.0
 #: A subcarrier's power may exceed the noise by this many of its standard errors.
 SPIKE_SLACK = 3.0
-#: Roundings by which the diagonal is raised, so that the covariance stays positive.
-ROUNDINGS = 100
+#: The shrinkage's knee rises by this many times the channel's error over all antennas. Without
+#: it, 16 independent antennas lose the channel at 10 dB; with 10, a neighbour costs 0.2 dB more.
+ERROR_MARGIN = 4.0
+#: The highest knee. Beyond it, the shrinkage would lose the floor to rounding.
+MOST_SLACK = 1e4
 
 
 class NoiseCovariance(NamedTuple):
@@ -52,7 +53,9 @@ class NoiseCovariance(NamedTuple):
     def white(cls, symbols: SymbolSet, like: tf.Tensor) -> "NoiseCovariance":
         """With the variance 1, for ``like [batch, antenna]``."""
         one, count = tf.ones_like(like), like.shape[1]
-        eye = _diagonal(one) * np.ones((*Tiles(symbols, count).shape, 1, 1))
+        eye = diagonal_covariance(one)[:, None, None] * np.ones(
+            (*Tiles(symbols, count).shape, 1, 1)
+        )
         power = one[..., None] * np.ones(symbols.mask.shape[1])
         return cls(eye, eye, power[:, 0], one, power)
 
@@ -72,11 +75,17 @@ class NoiseCovariance(NamedTuple):
         return self.tiles(symbols).times(self.precision, x)
 
     def learn(
-        self, symbols: SymbolSet, evidence: Evidence, absorbed: tf.Tensor, given: tf.Tensor
+        self,
+        symbols: SymbolSet,
+        evidence: Evidence,
+        absorbed: tf.Tensor,
+        error: tf.Tensor,
+        given: tf.Tensor,
     ) -> "NoiseCovariance":
         """The fit took ``absorbed [batch]`` degrees of freedom from each antenna's residual.
 
-        White noise makes up for any power that the residual lacks of ``given [batch, antenna]``.
+        ``error [batch * symbol, 1]`` is its whitened error, summed over the antennas. White noise
+        makes up for any power that the residual lacks of ``given [batch, antenna]``.
         """
         tiles, num_symbols, residual = self.tiles(symbols), len(symbols.symbols), evidence.residual
         admitted, certainty = (
@@ -85,7 +94,8 @@ class NoiseCovariance(NamedTuple):
         )
         mask = symbols.by_element(symbols.mask, given, given.dtype)
         counted = evidence.weight * admitted * mask
-        weights = counted / symbols.each_symbol(self.spikes)
+        # Weighted only by its variance, a spike would be nulled on the subcarriers beside it too.
+        weights = counted / symbols.each_symbol(self.spikes) ** 2
         counts, squares, trusted = (
             tiles.sums(x)[:, :, 0] for x in (weights, weights**2, certainty * weights)
         )
@@ -97,26 +107,16 @@ class NoiseCovariance(NamedTuple):
 
         floor, total = _floor_and_total(tiles.of_groups(self.precision), products, counts, trusted)
         noise = tf.maximum(floor + tf.maximum(given - total, 0), LEAST_NOISE)
-        window = tiles.window(products)
-        in_window = tiles.around(counts, window)[..., None, None]
-        sample = scale(ratio(1.0, in_window), tiles.around(products, window)) + _diagonal(
-            noise - floor
-        )
-        num_samples = ratio(in_window**2, tiles.around(squares, window, 2)[..., None, None])
-        white = in_tiles(whitener, _shrunk(sample, num_samples, noise))
+        last_gain = tf.reduce_mean(tf.math.real(tf.linalg.diag_part(self.precision)), [1, 2])
+        change = tf.reduce_mean(noise * last_gain, 1)[:, None, None]
+        errors = tiles.sums(weights * error)[:, :, 0] / change
+        sample, slack = _in_windows(tiles, products, errors, counts, squares)
+        sample += diagonal_covariance(noise - floor)[:, None, None]
+        white = on_last_axes(whitener, shrunk(sample, noise[:, None, None], slack))
         precision = tf.matmul(white, white, adjoint_a=True)
         misfit = tf.reduce_mean(real_product(residual, tiles.times(precision, residual)), 1)
         spikes = _spikes(*(by_stream(x, num_symbols) for x in (misfit, counted)), given.shape[1])
         return NoiseCovariance(white, precision, spikes, floor, power)
-
-
-def in_tiles(function: Callable[[tf.Tensor], tf.Tensor], matrices: tf.Tensor) -> tf.Tensor:
-    """A function of ``small_matrices.py``, in the layout of ``tiles.py``."""
-    return tf.transpose(function(tf.transpose(matrices, [0, 3, 4, 1, 2])), [0, 3, 4, 1, 2])
-
-
-def _diagonal(entries: tf.Tensor) -> tf.Tensor:
-    return as_complex(entries[:, None, None, None] * np.eye(entries.shape[1]))
 
 
 def _second_moments(
@@ -145,16 +145,20 @@ def _floor_and_total(
     return ratio(*sums[:2]), ratio(*sums[2:])
 
 
-def _shrunk(sample: tf.Tensor, num_samples: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-    """``R``, from the ``sample`` covariance and the floor ``noise``."""
-    count, white = noise.shape[1], _diagonal(noise)
-    sample *= 1 + ROUNDINGS * np.finfo(noise.dtype.as_numpy_dtype).eps * np.eye(count)
-    load = count / (num_samples + 1)
-    knee = 1 + SHRINKAGE * (load + tf.sqrt(load))
-    amplitudes = tf.sqrt(noise[:, None] * noise[..., None])[:, None, None]
-    inverse = in_tiles(invert, scale(1 / amplitudes, sample + scale(knee - 1, white)))
-    # In this form, nothing cancels in the direction of a strong neighbour.
-    return sample - scale(knee, white) + scale(knee**2 * amplitudes, inverse)
+def _in_windows(
+    tiles: Tiles, products: tf.Tensor, errors: tf.Tensor, counts: tf.Tensor, squares: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Each tile's sample covariance, and the slack with which to shrink it.
+
+    The arguments are the tiles' weighted sums. The last two are of the weights and their squares.
+    """
+    window = tiles.window(products)
+    count = tiles.around(counts, window)
+    sample = scale(ratio(1.0, count)[..., None, None], tiles.around(products, window))
+    num_samples = ratio(count**2, tiles.around(squares, window, 2))
+    slack = SHRINKAGE * scatter(products.shape[-1], num_samples)
+    slack += ERROR_MARGIN * ratio(tiles.around(errors, window), count)
+    return sample, tf.minimum(slack, MOST_SLACK)
 
 
 def _spikes(misfit: tf.Tensor, weights: tf.Tensor, num_antennas: int) -> tf.Tensor:

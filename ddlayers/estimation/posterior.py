@@ -21,8 +21,8 @@ from ..kernels.numerics import as_complex
 from ..kernels.small_matrices import whitener
 from .slot_basis import SymbolSet
 
-#: Jacobi sweeps. What they leave off the diagonal counts as zero.
-NUM_SWEEPS = 3
+#: Jacobi sweeps. What they leave off the diagonal counts as zero; after three, that is 0.1%.
+NUM_SWEEPS = 4
 #: Added to a prior's diagonal, whose entries are about 1, so that it can be inverted.
 LOADING = 1e-7
 
@@ -48,10 +48,10 @@ class Eigenbasis(NamedTuple):
         )
 
     @classmethod
-    def unmeasured(cls, one: tf.Tensor, size: int) -> "Eigenbasis":
-        """With no information, for ``one [batch * stream]``."""
-        eye = as_complex(one[:, None, None] * np.eye(size))
-        return cls(eye, eye, one[:, None] * np.zeros(size))
+    def isotropic(cls, gain: tf.Tensor, size: int) -> "Eigenbasis":
+        """For a white prior, and the information ``gain [batch * stream]`` in every direction."""
+        eye = as_complex(tf.ones_like(gain)[:, None, None] * np.eye(size))
+        return cls(eye, eye, gain[:, None] * np.ones(size))
 
 
 def _transformed(modes: tf.Tensor, antennas: tf.Tensor, x: tf.Tensor) -> tf.Tensor:

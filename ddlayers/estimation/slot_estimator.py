@@ -123,11 +123,26 @@ class SlotEstimator:
         one = double(for_each_stream(tf.ones_like(slot.level), symbols.num_streams))
         power, doppler = self._first_power * one[:, 0], self._hypotheses.prior_mean
         spectrum = Spectrum.assumed(self.basis, power, doppler, one.shape[1])
-        modes, beams = (Eigenbasis.unmeasured(one[:, 0], n) for n in (num_modes, one.shape[1]))
+        modes = Eigenbasis.isotropic(0 * power, num_modes)
+        beams = Eigenbasis.isotropic(one[:, 0], one.shape[1])
         posterior = Posterior(modes, beams, spectrum.power[:, None, None])
         noise = NoiseCovariance.white(symbols, slot.level)
         zero = tf.zeros_like(posterior.variance, tf.complex128)
         return SlotEstimate(zero, spectrum, noise, posterior, one)
+
+    def _learn_noise(
+        self, symbols: SymbolSet, slot: Slot, last: SlotEstimate, evidence: Evidence
+    ) -> NoiseCovariance:
+        by_symbol = tf.reduce_sum(self.beam_errors(last), -1, keepdims=True)
+        error = symbols.folded(tf.gather(by_symbol, symbols.symbols, axis=1))
+        error *= symbols.by_element(
+            self.basis.frame.is_sending[symbols.symbols, :, None], slot.level, error.dtype
+        )
+        absorbed, error = (
+            sum_streams(tf.cast(x, slot.level.dtype), symbols.num_streams)
+            for x in (last.posterior.degrees_of_freedom / slot.level.shape[1], error)
+        )
+        return last.noise.learn(symbols, evidence, absorbed, error, slot.least_noise)
 
     def _step(
         self,
@@ -139,10 +154,7 @@ class SlotEstimator:
     ) -> SlotEstimate:
         """The noise; then the channel; then its prior."""
         on_pilots, spectrum, basis = symbols is self._pilot_symbols, last.spectrum, self.basis
-        absorbed = tf.cast(last.posterior.degrees_of_freedom, slot.level.dtype)
-        absorbed = sum_streams(absorbed, symbols.num_streams) / slot.level.shape[1]
-        noise = last.noise.learn(symbols, evidence, absorbed, slot.least_noise)
-
+        noise = self._learn_noise(symbols, slot, last, evidence)
         likelihood = Likelihood(symbols, noise, evidence, last.coefficients, on_pilots)
         over_antennas, energy = likelihood.information(spectrum)
         beams = Eigenbasis.of(spectrum.spatial, over_antennas)

@@ -7,9 +7,8 @@ import tensorflow as tf
 
 from ..grid.layout import split_streams, to_centred
 from ..kernels.numerics import abs2, as_complex, inner, pad_to, scale, swap_axes
-from ..kernels.small_matrices import invert
+from ..kernels.small_matrices import invert, on_last_axes
 from ..kernels.streams import by_stream, for_each_example, for_each_stream, into_batch
-from .noise_covariance import in_tiles
 from .slot_estimator import Slot, SlotEstimate, SlotEstimator
 from .spectrum import NO_POWER
 from .tiles import WIDTH
@@ -60,7 +59,7 @@ class SlotOutputs(NamedTuple):
 
     def noise_covariance(self) -> tf.Tensor:
         """``[batch, antenna, antenna, PRB]``: the mean over each PRB's tiles."""
-        by_tile, level = in_tiles(invert, self.estimate.noise.precision), self.slot.level
+        by_tile, level = on_last_axes(invert, self.estimate.noise.precision), self.slot.level
         shape = [-1, by_tile.shape[1], len(self.estimator.basis.frame.bins) // 12, 12 // WIDTH]
         mean = tf.reduce_mean(tf.reshape(by_tile, [*shape, *by_tile.shape[3:]]), [1, 3])
         return scale(
@@ -137,7 +136,9 @@ class SlotOutputs(NamedTuple):
         shares = noise.tiles(symbols).sums(tf.constant(shares), len(bands))[0]
         shares = as_complex(tf.reduce_sum(shares, 0) / len(symbols.symbols))
         by_column = tf.cast(tf.reduce_mean(noise.precision, 1, keepdims=True), shares.dtype)
-        covariance = into_batch(tf.einsum("sc,brcij->bsij", shares, in_tiles(invert, by_column)))
+        covariance = into_batch(
+            tf.einsum("sc,brcij->bsij", shares, on_last_axes(invert, by_column))
+        )
         beams = posterior.beams
         gains = 1 / inner(beams.inverse, beams.inverse @ covariance)
         posterior = posterior._replace(beams=beams._replace(gains=gains))

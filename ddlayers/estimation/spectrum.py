@@ -20,6 +20,7 @@ from ..kernels.numerics import abs2, as_complex, ratio, real_product, scale, tra
 from ..kernels.streams import for_each_example
 from .delay_profile import rotated_towards
 from .posterior import Eigenbasis, Posterior
+from .shrinkage import scatter, shrunk
 from .slot_basis import SlotBasis
 from .stream_bases import StreamBases, times_table
 
@@ -30,9 +31,8 @@ SMOOTHING = 0.3
 LEAST_POWER = 1e-7
 #: The power of a component that only pads a basis.
 NO_POWER = 1e-30
-#: Independent antennas count as this many draws of the channel, for each antenna. With fewer, a
-#: large array takes noise for beams.
-WHITE_DRAWS = 4.0
+#: The strength of the spatial covariance's shrinkage. With less, an array takes noise for beams.
+SHRINKAGE = 12.0
 #: The longest step on the total power, in MacKay's steps.
 LONGEST_POWER_STEP = 4.0
 
@@ -103,20 +103,25 @@ class Spectrum(NamedTuple):
         return doppler / tf.reduce_sum(doppler, -1, keepdims=True)
 
     def learn_spatial(self, posterior: Posterior, white: tf.Tensor) -> "Spectrum":
-        """One step on the spatial covariance, under an inverse Wishart prior.
-
-        That prior's scale is the beams' harmonic mean power, which falls if many are empty.
-        """
-        beams, count = posterior.beams, white.shape[2]
+        """One step on the spatial covariance. Its floor is the power of the weakest beams."""
+        beams, absorbed, count = posterior.beams, posterior.absorbed, white.shape[2]
         seen = tf.einsum("bqar,bqcr->bac", scale(1 / posterior.power, white), tf.math.conj(white))
-        expected = tf.reduce_sum(posterior.absorbed, [1, 3])
-        independent = tf.matmul(beams.inverse, beams.inverse, adjoint_b=True)
+        expected = tf.reduce_sum(absorbed, [1, 3]) + NO_POWER
         # Only the shape is learnt here, and the power with the delays.
-        total, draws = tf.reduce_sum(expected, -1)[:, None, None], WHITE_DRAWS * count
-        moment = _with_trace(total, seen) + _with_trace(draws * count, independent)
-        vectors = scale(tf.math.rsqrt(expected + draws)[:, None], beams.vectors)
-        spatial = tf.matmul(vectors @ moment, vectors, adjoint_b=True)
-        factor = tf.math.real(tf.linalg.trace(spatial))[:, None] / count
+        seen = scale(ratio(tf.reduce_sum(expected, -1), _trace(seen))[:, None, None], seen)
+        vectors = scale(tf.math.rsqrt(expected)[:, None], beams.vectors)
+        sample = tf.matmul(vectors @ seen, vectors, adjoint_b=True)
+
+        precision = tf.matmul(beams.inverse, beams.inverse, adjoint_b=True)
+        weakness = tf.math.real(tf.linalg.diag_part(precision))
+        growth = _trace(precision @ seen) / tf.reduce_sum(weakness * expected, -1)
+        floor = growth * _trace(precision) / _trace(precision @ precision) + LEAST_POWER
+        draws = tf.reduce_sum(weakness[:, None, :, None] * absorbed, 2)
+        num_draws = ratio(tf.reduce_sum(draws, [1, 2]) ** 2, tf.reduce_sum(draws**2, [1, 2]))
+        spatial = shrunk(
+            sample, floor[:, None] * np.ones(count), SHRINKAGE * scatter(count, num_draws)
+        )
+        factor = _trace(spatial)[:, None] / count
         spatial = scale(1 / factor[:, None], spatial)
         return self._replace(paths=factor * self.paths, power=factor * self.power, spatial=spatial)
 
@@ -143,9 +148,8 @@ def _component_powers(power: tf.Tensor, paths: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(power[:, None] * paths**2, -1) + NO_POWER
 
 
-def _with_trace(trace: tf.Tensor, matrix: tf.Tensor) -> tf.Tensor:
-    present = tf.math.real(tf.linalg.trace(matrix))[:, None, None]
-    return scale(trace / (present + NO_POWER), matrix)
+def _trace(matrix: tf.Tensor) -> tf.Tensor:
+    return tf.math.real(tf.linalg.trace(matrix))
 
 
 def _neighbours(basis: SlotBasis) -> np.ndarray:

@@ -67,6 +67,13 @@ def whitener(covariance: tf.Tensor) -> tf.Tensor:
     return _for_each_pivot(eliminate, covariance)
 
 
+def on_last_axes(function: Callable[[tf.Tensor], tf.Tensor], matrices: tf.Tensor) -> tf.Tensor:
+    """A ``function`` of this module, for ``matrices [batch, ..., row, column]``."""
+    rank = matrices.shape.rank
+    order = [0, rank - 2, rank - 1, *range(1, rank - 2)]
+    return tf.transpose(function(tf.transpose(matrices, order)), np.argsort(order))
+
+
 def _for_each_pivot(
     eliminate: Callable[[int | tf.Tensor, tf.Tensor], tf.Tensor], matrix: tf.Tensor
 ) -> tf.Tensor:

@@ -15,6 +15,7 @@ from ddlayers.estimation.tiles import Tiles
 from ddlayers.grid.frame import Frame
 
 NO, SIZE = 0.01, 96
+SENT = np.exp(2j * np.pi * np.random.default_rng(2).random((14, SIZE)))
 
 
 @functools.cache
@@ -37,16 +38,17 @@ def test_each_resource_element_meets_the_matrix_of_its_tile(antennas, height, ch
     assert_close(tiles.times(tf.constant(matrices), tf.constant(x)), expected, 1e-12)
 
 
-def learnt(interference, antennas=4, given=0.0):
+def learnt(interference, antennas=4, given=0.0, error=0.0):
     """After a few steps on noise plus ``interference [symbol, antenna, subcarrier]``."""
     symbols, rng = symbol_set(), np.random.default_rng(0)
     residual = tf.constant(NO**0.5 * complex_normal(rng, 14, antennas, SIZE) + interference)
     one, like = tf.ones([14, SIZE], tf.float64), tf.ones([1, antennas], tf.float64)
-    sent = SoftSymbols.known(residual[:, 0])
+    sent = SoftSymbols.known(tf.constant(SENT))
     evidence = Evidence(0 * residual[:, :, None], residual, sent, one, one, one[:, :1])
     noise = NoiseCovariance.white(symbols, like)
     for _ in range(6):
-        noise = noise.learn(symbols, evidence, 0 * like[:, 0], given * like)
+        whitened = error * tf.math.real(tf.linalg.trace(noise.precision[0, 0, 0])) * one[:, :1]
+        noise = noise.learn(symbols, evidence, 0 * like[:, 0], whitened, given * like)
     return noise
 
 
@@ -74,6 +76,13 @@ def test_a_neighbour_is_nulled_where_it_sends_and_nowhere_else(given):
     assert np.mean(along[8:, 4:20]) == pytest.approx(1 / 401, rel=0.4)
     assert np.mean(along[:, 36:84]) > 0.9 and np.mean(across[8:, 4:20]) > 0.9
     assert np.mean(noise.floor) == pytest.approx(NO, rel=0.1)
+
+
+def test_what_the_channels_error_explains_is_hardly_nulled():
+    beam = np.exp(0.7j * np.arange(4))
+    residual = SENT[:, None] * beam[:, None] * NO**0.5
+    unexpected, expected = (gains(learnt(residual, error=e), beam).mean() for e in (0, NO))
+    assert unexpected < 0.3 and expected > 1.5 * unexpected
 
 
 def test_a_spike_is_erased_and_spares_the_subcarriers_beside_it():

@@ -68,18 +68,20 @@ def test_the_posterior_is_the_wiener_filters():
     assert_close(np.sum(posterior.absorbed[0, ..., -1]), np.trace(measured @ gain).real, 1e-4)
 
 
-def test_an_array_finds_a_channel_that_each_antenna_hardly_sees():
-    cell, fading = Cell(3, 1, 4, 30e3), Fading("CDL-C", 300e-9, 3.5e9, 30, 16, panel_rows=2)
-    link = PUSCHLink("ideal", cell, fading)
-    slots, estimator = link.transmit(8, -8), dd.DDLMMSEChannelEstimator(link.rg, link.l_min)
+def test_a_large_array_gains_from_its_correlation_and_takes_no_user_for_a_neighbour():
+    rg = Cell(3, 1, 12, dmrs_additional_position=3).transmitter().resource_grid
+    x = ofdm.ResourceGridMapper(rg)(tf.zeros([2, 1, 1, 1440], tf.complex64))
+    channel = OFDMChannel(tdl(30, 16), rg, normalize_channel=True, return_channel=True)
+    independent, rng = channel(x)[1].numpy(), np.random.default_rng(0)
+    # Random phases: the estimator can assume no geometry.
+    one_beam = independent[:, :, :1] * np.exp(2j * np.pi * rng.random((2, 1, 16, 1, 1, 1, 1)))
+    h, no = np.concatenate([independent, one_beam, independent]), np.repeat([2, 2, 1e-3], 2)
+    noise = (complex_normal(rng, 6, 1, 16, 14, 144).T * no**0.5).T
+    estimator = dd.DDLMMSEChannelEstimator(rg)
     estimator.supports_jit = False
-    # A random unitary matrix for each slot: the estimator can assume no geometry.
-    mixing = np.linalg.qr(complex_normal(np.random.default_rng(0), 8, 16, 16))[0]
-    y, h = (np.einsum("bij,brj...->bri...", mixing, x) for x in (slots.y, slots.h))
-    error = np.mean(abs(estimator(y)[0] - h) ** 2)
-    # With one antenna of each slot in turn, the noise is the same but the correlation is gone.
-    y, h = (np.stack([np.roll(x[:, :, a], a, 0) for a in range(16)], 2) for x in (y, h))
-    assert error < 0.8 * np.mean(abs(estimator(y)[0] - h) ** 2)
+    h_hat = estimator(np.sum(h * np.asarray(x[0]), (3, 4)) + noise)[0].numpy()
+    white, correlated, strong = np.mean(abs(h_hat - h).reshape(3, -1) ** 2, 1)
+    assert correlated < white / 2 and strong < no[-1]
 
 
 def test_a_strong_user_on_the_next_comb_does_not_pass_for_a_weak_ones_doppler():
@@ -95,8 +97,8 @@ def test_a_strong_user_on_the_next_comb_does_not_pass_for_a_weak_ones_doppler():
     np.testing.assert_allclose(found.doppler_and_cfo()["user_max_doppler"], 1634, rtol=0.25)
 
 
-def tdl(speed=SPEED, **options):
-    return TDL("C", DELAY_SPREAD, CARRIER, min_speed=speed, num_rx_ant=4, **options)
+def tdl(speed=SPEED, antennas=4, **options):
+    return TDL("C", DELAY_SPREAD, CARRIER, min_speed=speed, num_rx_ant=antennas, **options)
 
 
 def test_in_sionnas_pusch_receiver_it_decodes_what_the_default_cannot():

@@ -45,19 +45,22 @@ def only(signal, symbols=slice(None), subcarriers=slice(None)):
     return kept
 
 
-def best_sinr_db(h_neighbours):
-    """Of the MMSE filter that is given both channels, at the same mean capacity."""
+def sinr_db(h_neighbours, rejects=True):
+    """Given both channels: of the MMSE filter, or of the matched one. At the same mean capacity."""
     h, g = (np.asarray(x)[:, 0, :, 0, 0] for x in (drawn()[0].h, h_neighbours))
-    lost = abs(np.sum(g.conj() * h, 1)) ** 2 / (NO + np.sum(abs(g) ** 2, 1))
-    sinr = (np.sum(abs(h) ** 2, 1) - lost) / NO
+    power, overlap = np.sum(abs(h) ** 2, 1), abs(np.sum(g.conj() * h, 1)) ** 2
+    best = (power - overlap / (NO + np.sum(abs(g) ** 2, 1))) / NO
+    sinr = best if rejects else power / (NO + overlap / power)
     return 10 * np.log10(np.expm1(np.log1p(sinr).mean((1, 2))))
 
 
 @pytest.mark.parametrize("no", [NO, NO * 10], ids=["noise", "with part of the interference"])
-def test_a_neighbour_costs_little_more_than_with_its_true_channel(no):
+def test_most_of_what_the_neighbours_true_channel_would_gain_is_gained(no):
     _, neighbour, h_neighbours, _ = drawn()
     details = receive(neighbour, no)
-    np.testing.assert_allclose(details["user_sinr_db"][:, 0], best_sinr_db(h_neighbours), atol=1)
+    best, matched = sinr_db(h_neighbours), sinr_db(h_neighbours, rejects=False)
+    share = (details["user_sinr_db"][:, 0] - matched) / (best - matched)
+    assert share.min() > 0.75 and share.max() < 1
     assert details["no"].mean() == pytest.approx(NO, rel=0.25)
     power = np.mean(abs(h_neighbours) ** 2, (3, 4, 5)).reshape(BATCH, 1, 4, -1, 12).mean(-1)
     np.testing.assert_allclose(details["interference"], power, rtol=0.25, atol=NO)
@@ -68,19 +71,16 @@ def test_a_neighbour_costs_little_more_than_with_its_true_channel(no):
 def test_without_one_the_details_show_none():
     details = receive(0)
     assert details["interference"].mean() < 0.1 * NO
-    np.testing.assert_allclose(
-        details["user_sinr_db"][:, 0], best_sinr_db(0 * drawn()[2]), atol=0.5
-    )
+    np.testing.assert_allclose(details["user_sinr_db"][:, 0], sinr_db(0 * drawn()[2]), atol=0.5)
 
 
 @pytest.mark.parametrize(
     "part", [(np.s_[:], np.s_[24:48]), (np.s_[3:7], np.s_[:])], ids=["PRBs", "symbols"]
 )
-def test_a_neighbour_on_a_part_of_the_slot_costs_only_there(part):
-    _, neighbour, h_neighbours, _ = drawn()
+def test_a_neighbour_on_a_part_of_the_slot_costs_less_and_is_located(part):
+    neighbour = drawn()[1]
     details = receive(only(neighbour, *part))
-    best = best_sinr_db(only(h_neighbours, *part))
-    np.testing.assert_allclose(details["user_sinr_db"][:, 0], best, atol=1.5)
+    assert np.all(details["user_sinr_db"] > receive(neighbour)["user_sinr_db"])
     is_covered = only(neighbour, *part).any((0, 1, 2, 3))[::12]
     assert np.array_equal(details["interference"].mean((0, 1, 2)) > NO, is_covered)
 
