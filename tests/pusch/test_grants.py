@@ -77,6 +77,11 @@ def test_a_stored_receiver_gives_each_users_bits_and_details():
     power = np.sum(abs(h) ** 2 * is_sent.any((3, 4)), -1).mean((1, 2))
     np.testing.assert_allclose(details["user_snr_db"], 10 * np.log10(power / 0.02), atol=1)
     assert details["no"].mean() == pytest.approx(0.02, rel=0.1)
+    is_used = is_sent.any((0, 1, 2, 3))[::12]
+    variances = np.einsum("baap->p", details["noise_covariance"]).real / h.shape[0] / y.shape[2]
+    np.testing.assert_allclose(variances, 0.02 * is_used, rtol=0.2)
+    assert details["interference"].shape[-1] == len(is_used)
+    assert details["interference"].mean() < 0.02 / 10
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,8 @@ def test_most_of_what_the_neighbours_true_channel_would_gain_is_gained(no):
     best, matched = sinr_db(h_neighbours), sinr_db(h_neighbours, rejects=False)
     share = (details["user_sinr_db"][:, 0] - matched) / (best - matched)
     assert share.min() > 0.75 and share.max() < 1
-    assert details["no"].mean() == pytest.approx(NO, rel=0.25)
+    # The floor includes what leaks through the null: less than 2% of the neighbour.
+    assert NO < details["no"].mean() < NO * (1 + 0.02 * 10 ** (NEIGHBOUR_DB / 10))
     power = np.mean(abs(h_neighbours) ** 2, (3, 4, 5)).reshape(BATCH, 1, 4, -1, 12).mean(-1)
     np.testing.assert_allclose(details["interference"], power, rtol=0.25, atol=NO)
     total = np.einsum("baap->b", details["noise_covariance"]).real
