@@ -64,20 +64,18 @@ class SlotDetector(NamedTuple):
         data = symbols.by_element(frame.data, slot.level, slot.level.dtype)
         layout = Layout(symbols.sent_pilots(slot.pilots), data, symbols.folded(prior))
         received, first = symbols.received(slot.spectra), self.detector.start(layout)
+        count = frame.num_streams
 
         def one_round(_: tf.Tensor, last: _State) -> _State:
             found, responses, residual = self._detect(received, last, layout)
             sent = found.decisions.sent
-            uncertain = sum_streams(
-                sent.uncertain_energy(found.channel.responses), frame.num_streams
-            )
-            misfit = inner(found.residual, found.residual) + uncertain
+            uncertain = sent.uncertain_energy(found.channel.responses)
+            misfit = inner(found.residual, found.residual) + sum_streams(uncertain, count)
             misfit = tf.reduce_mean(misfit, 1, keepdims=True) / len(frame.bins)
             weights = self._weights(last.estimate, found, misfit, first, layout)
             evidence = Evidence(responses, residual, sent, *weights)
-            return _State(
-                self.estimator.update(slot, last.estimate, evidence), found.decisions, misfit
-            )
+            estimate = self.estimator.update(slot, last.estimate, evidence)
+            return _State(estimate, found.decisions, misfit)
 
         start = _State(estimate, first, tf.ones_like(tf.math.real(received[:, 0, :1])))
         last = repeat(one_round, start, num_rounds)
@@ -97,11 +95,8 @@ class SlotDetector(NamedTuple):
         solved = self.detector.equalize(white, residual, disturbance, last.decisions, layout)
         decisions = self.detector.decide(*solved, layout)
         residual = received - channel.apply(decisions.sent.mean)
-        return (
-            _Detection(white, whiten(residual), disturbance, decisions),
-            channel.responses,
-            residual,
-        )
+        found = _Detection(white, whiten(residual), disturbance, decisions)
+        return found, channel.responses, residual
 
     def _channel_error(self, estimate: SlotEstimate) -> tf.Tensor:
         """``[batch * symbol, 1]``: that of all streams, in the beams in which they arrive."""
@@ -127,11 +122,8 @@ class SlotDetector(NamedTuple):
         is_data = symbols.basis.frame.is_data[:, None]
         has_data = symbols.by_element(is_data, estimate.noise.floor, misfit.dtype)
         disturbance = tf.maximum(1 - has_data + has_data * found.disturbance, misfit)
-        return (
-            1 - data + data * admitted,
-            1 - data + data * found.decisions.certainty,
-            1 / disturbance,
-        )
+        certainty = found.decisions.certainty
+        return 1 - data + data * admitted, 1 - data + data * certainty, 1 / disturbance
 
     def _admitted(self, estimate: SlotEstimate, responses: tf.Tensor) -> tf.Tensor:
         """``[batch * symbol * stream, 1]``: from 1 for a known channel, to 0."""

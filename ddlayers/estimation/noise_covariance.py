@@ -107,6 +107,7 @@ class NoiseCovariance(NamedTuple):
 
         floor, total = _floor_and_total(tiles.of_groups(self.precision), products, counts, trusted)
         noise = tf.maximum(floor + tf.maximum(given - total, 0), LEAST_NOISE)
+        # The error is in units of the last noise.
         last_gain = tf.reduce_mean(tf.math.real(tf.linalg.diag_part(self.precision)), [1, 2])
         change = tf.reduce_mean(noise * last_gain, 1)[:, None, None]
         errors = tiles.sums(weights * error)[:, :, 0] / change
@@ -115,7 +116,8 @@ class NoiseCovariance(NamedTuple):
         white = on_last_axes(whitener, shrunk(sample, noise[:, None, None], slack))
         precision = tf.matmul(white, white, adjoint_a=True)
         misfit = tf.reduce_mean(real_product(residual, tiles.times(precision, residual)), 1)
-        spikes = _spikes(*(by_stream(x, num_symbols) for x in (misfit, counted)), given.shape[1])
+        misfit, counted = (by_stream(x, num_symbols) for x in (misfit, counted))
+        spikes = _spikes(misfit, counted, given.shape[1])
         return NoiseCovariance(white, precision, spikes, floor, power)
 
 

@@ -101,5 +101,5 @@ class Posterior(NamedTuple):
 
     def white_gradient(self, gradient: tf.Tensor) -> tf.Tensor:
         """The adjoint of :meth:`from_white`."""
-        adjoints = (tf.linalg.adjoint(basis.vectors) for basis in (self.modes, self.beams))
-        return _transformed(*adjoints, gradient)
+        modes, beams = (tf.linalg.adjoint(basis.vectors) for basis in (self.modes, self.beams))
+        return _transformed(modes, beams, gradient)

@@ -112,6 +112,7 @@ class Spectrum(NamedTuple):
         vectors = scale(tf.math.rsqrt(expected)[:, None], beams.vectors)
         sample = tf.matmul(vectors @ seen, vectors, adjoint_b=True)
 
+        # Each beam counts towards the floor by the inverse of its power.
         precision = tf.matmul(beams.inverse, beams.inverse, adjoint_b=True)
         weakness = tf.math.real(tf.linalg.diag_part(precision))
         growth = _trace(precision @ seen) / tf.reduce_sum(weakness * expected, -1)

@@ -56,7 +56,7 @@ class TextbookIRC:
 
     def __init__(self, frame: Frame, doppler: float, delay_spread: float) -> None:
         self._frame, self._pilots = frame, np.fft.fftshift(frame.pilots, -1)
-        self._is_free = np.fft.fftshift(~frame.data.any(1)[frame.pilot_symbols], -1)
+        self._is_free = np.fft.fftshift(frame.data[frame.pilot_symbols].sum(1) == 0, -1)
         times, tones = frame.starts / frame.sample_rate, np.arange(frame.fft_size)
         in_time = j0(2 * np.pi * doppler * (times[:, None] - times))
         self._in_time = _modes(in_time[:, frame.pilot_symbols], frame.pilot_symbols)
