@@ -21,15 +21,16 @@ def link(neighbours_db: tuple[float, ...] = (), **changes: Any) -> EqualSteps:
     return EqualSteps("pusch", cell, FADING._replace(**changes), neighbours_db=neighbours_db)
 
 
-def _gaps(
-    links: dict[str, tuple[dict[str, Any], float]], peers: list[str], options: Namespace
-) -> None:
+def _gaps(links: dict[str, tuple[Any, ...]], peers: list[str], options: Namespace) -> None:
+    """Each link has its settings, an SNR near the reference's, and perhaps our gap to that."""
     columns = (f"{PEERS[name][0]}, likewise" for name in peers)
     header("Link", "Perfect-CSI reference, dB", "PUSCHReceiver, dB above it", *columns)
-    for title, (settings, start) in links.items():
+    for title, (settings, start, *gap) in links.items():
         own = link(**settings)
         reference = needed_snr(own, "ideal", start, 1, options)
-        ours = needed_snr(own, "pusch", reference + 1, 1, options)
+        ours = needed_snr(own, "pusch", reference + (gap[0] if gap else 1), 1, options)
+        if not math.isfinite(ours):
+            raise RuntimeError(f"{title}: the search began too far from 10% BLER. Give it a gap.")
         theirs = (needed_snr(own, n, ours + PEERS[n][1], PEERS[n][1], options) for n in peers)
         cells = (f"{x - reference:.1f}" if math.isfinite(x) else "not reached" for x in theirs)
         row(title, f"{reference:.1f}", f"{ours - reference:.1f}", *cells)
@@ -58,10 +59,10 @@ def ranges(options: Namespace) -> None:
     large = {"num_rx_ant": 64, "panel_rows": 4, "resource_blocks": 2}
     links: dict[str, Any] = {
         "a neighbour at -10 dB": ({"neighbours_db": (-10,)}, 1),
-        "a neighbour at 20 dB": ({"neighbours_db": (20,)}, 5),
-        "a neighbour at 30 dB": ({"neighbours_db": (30,)}, 5),
-        "six neighbours at 5 dB": ({"neighbours_db": (5,) * 6}, 13),
-        "2 antennas, a neighbour at 10 dB": ({"neighbours_db": (10,), "num_rx_ant": 2}, 12),
+        "a neighbour at 20 dB": ({"neighbours_db": (20,)}, 4, 3),
+        "a neighbour at 30 dB": ({"neighbours_db": (30,)}, 4, 12),
+        "six neighbours at 5 dB": ({"neighbours_db": (5,) * 6}, 14, 2),
+        "2 antennas, a neighbour at 10 dB": ({"neighbours_db": (10,), "num_rx_ant": 2}, 11, 5),
         "64 antennas, 2 PRBs, a neighbour at 10 dB": ({"neighbours_db": (10,), **large}, -10),
     }
     _gaps(links, ["mmse_irc"], options)
