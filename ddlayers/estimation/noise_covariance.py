@@ -4,7 +4,7 @@ A tile's sample covariance is that of the residual in a window around it. The ti
 out, so that a wrong decision cannot confirm itself.
 
 The sample is shrunk towards the noise floor, which gives :math:`R`. The floor is what passes the
-filter :math:`R^{-1}`, so it leaves out what that rejects. A subcarrier that still holds too much
+filter :math:`R^{-2}`, so it leaves out what can be rejected. A subcarrier that still holds too much
 power, such as a DC spike, has a factor on :math:`R`.
 
 The error of a user's channel looks like a neighbour, and the fit would never remove what the filter
@@ -25,14 +25,16 @@ from .shrinkage import diagonal_covariance, scatter, shrunk
 from .slot_basis import SymbolSet
 from .tiles import Tiles
 
-#: The strength of the shrinkage. Twice as much costs 0.15 dB beside a neighbour at 30 dB.
-SHRINKAGE = 2.0
+#: The strength of the shrinkage. A fifth of it costs 0.08 dB in white noise, and gains 0.2 dB
+#: beside a neighbour on two antennas.
+SHRINKAGE = 10.0
 #: A subcarrier's power may exceed the noise by this many of its standard errors.
 SPIKE_SLACK = 3.0
-#: The shrinkage's knee rises by this many times the channel's error over all antennas. Without
-#: it, 16 independent antennas lose the channel at 10 dB; with 10, a neighbour costs 0.2 dB more.
+#: The slack rises by this many times the channel's error over all antennas, and by its square. The
+#: square keeps even a large error from more than doubling the noise in its direction. Without it,
+#: 16 independent antennas null their own user at 20 dB.
 ERROR_MARGIN = 4.0
-#: The highest knee. Beyond it, the shrinkage would lose the floor to rounding.
+#: The most slack. Beyond it, the shrinkage would lose the floor to rounding.
 MOST_SLACK = 1e4
 
 
@@ -138,10 +140,14 @@ def _second_moments(
 def _floor_and_total(
     precision: tf.Tensor, products: tf.Tensor, counts: tf.Tensor, trusted: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The residual's power behind the filter ``precision``, over that one's gain; and before it."""
+    """The residual's power behind the nulls, over their gain; and before them."""
+    # Among two antennas, a neighbour is at most twice the mean power. The precision alone would
+    # then hardly reject it, and the floor would never leave that mean.
+    diagonal = tf.math.real(tf.linalg.diag_part(precision))
+    nulls = precision @ scale(1 / diagonal[..., None], precision)
     trust = ratio(trusted, counts)[..., None]
-    behind = trust * tf.reduce_sum(real_product(precision, precision @ products), -1)
-    gain = trusted[..., None] * tf.reduce_sum(abs2(precision), -1)
+    behind = trust * tf.reduce_sum(real_product(nulls, nulls @ products), -1)
+    gain = trusted[..., None] * tf.reduce_sum(abs2(nulls), -1)
     before = trust * tf.math.real(tf.linalg.diag_part(products))
     sums = [tf.reduce_sum(x, [1, 2]) for x in (behind, gain, before, trusted[..., None])]
     return ratio(*sums[:2]), ratio(*sums[2:])
@@ -158,8 +164,8 @@ def _in_windows(
     count = tiles.around(counts, window)
     sample = scale(ratio(1.0, count)[..., None, None], tiles.around(products, window))
     num_samples = ratio(count**2, tiles.around(squares, window, 2))
-    slack = SHRINKAGE * scatter(products.shape[-1], num_samples)
-    slack += ERROR_MARGIN * ratio(tiles.around(errors, window), count)
+    error = ratio(tiles.around(errors, window), count)
+    slack = SHRINKAGE * scatter(products.shape[-1], num_samples) + error * (ERROR_MARGIN + error)
     return sample, tf.minimum(slack, MOST_SLACK)
 
 

@@ -1,13 +1,13 @@
 r"""Nonlinear shrinkage of a sample covariance over the antennas towards a white floor.
 
-In units of the floor, the sample covariance is :math:`I + E`, and the estimate is
+In units of the floor, each eigenvalue :math:`\lambda` of the sample covariance becomes
 
 .. math::
-    I + E^2 (E + \tau I)^{-1}
+    \lambda - \frac{s^2}{1 + s} + \frac{s^2}{\lambda + s}
 
-This flattens the eigenvalues that few samples scatter around the floor, and keeps those far above
-it. The knee :math:`\tau` grows with that scatter. Linear shrinkage would understate a strong
-direction as much as it flattens the others.
+This flattens the eigenvalues that few samples scatter around the floor, keeps those far above it,
+and never changes their order. The slack :math:`s` grows with that scatter. Linear shrinkage would
+understate a strong direction as much as it flattens the others.
 """
 
 import numpy as np
@@ -32,11 +32,11 @@ def scatter(num_antennas: int, num_samples: tf.Tensor) -> tf.Tensor:
 
 
 def shrunk(sample: tf.Tensor, floor: tf.Tensor, slack: tf.Tensor) -> tf.Tensor:
-    """``floor`` is ``[..., antenna]``, and the knee is 1 plus ``slack [...]``."""
+    """``floor`` is ``[..., antenna]``, and ``slack`` is ``[...]``."""
     count, white = floor.shape[-1], diagonal_covariance(floor)
     sample *= 1 + ROUNDINGS * np.finfo(floor.dtype.as_numpy_dtype).eps * np.eye(count)
     slack = slack[..., None, None]
     amplitudes = tf.sqrt(floor[..., None] * floor[..., None, :])
     inverse = on_last_axes(invert, scale(1 / amplitudes, sample + scale(slack, white)))
     # In this form, nothing cancels in a strong direction.
-    return sample - scale(1 + slack, white) + scale((1 + slack) ** 2 * amplitudes, inverse)
+    return sample - scale(slack**2 / (1 + slack), white) + scale(slack**2 * amplitudes, inverse)

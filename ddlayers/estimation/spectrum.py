@@ -32,7 +32,7 @@ LEAST_POWER = 1e-7
 #: The power of a component that only pads a basis.
 NO_POWER = 1e-30
 #: The strength of the spatial covariance's shrinkage. With less, an array takes noise for beams.
-SHRINKAGE = 12.0
+SHRINKAGE = 30.0
 #: The longest step on the total power, in MacKay's steps.
 LONGEST_POWER_STEP = 4.0
 

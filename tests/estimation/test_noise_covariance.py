@@ -85,6 +85,13 @@ def test_what_the_channels_error_explains_is_hardly_nulled():
     assert unexpected < 0.3 and expected > 1.5 * unexpected
 
 
+@pytest.mark.parametrize("antennas", [2, 3, 8])
+@pytest.mark.parametrize("power", [3, 10, 100])
+def test_the_floor_leaves_out_a_neighbour_on_any_array(antennas, power):
+    signal = complex_normal(np.random.default_rng(1), 14, 1, SIZE) * (power * NO) ** 0.5
+    assert np.mean(learnt(signal, antennas).floor) == pytest.approx(NO, rel=0.1)
+
+
 def test_a_spike_is_erased_and_spares_the_subcarriers_beside_it():
     spike = np.zeros(SIZE)
     spike[20] = (1e4 * NO) ** 0.5

@@ -84,6 +84,15 @@ def test_a_large_array_gains_from_its_correlation_and_takes_no_user_for_a_neighb
     assert correlated < white / 2 and strong < no[-1]
 
 
+def test_many_antennas_on_few_pilots_do_not_null_their_own_user():
+    link = PUSCHLink("ideal", Cell(14, 1, 6, 30e3), Fading("TDL-C", DELAY_SPREAD, 3.5e9, 120, 16))
+    slots, estimator = link.transmit(2, 20), dd.DDLMMSEChannelEstimator(link.rg, link.l_min)
+    estimator.supports_jit = False
+    h_hat, err_var = estimator(slots.y, slots.no)
+    error = np.mean(abs(h_hat - slots.h) ** 2)
+    assert error < slots.no / 3 and error < 2 * np.mean(err_var)
+
+
 def test_a_strong_user_on_the_next_comb_does_not_pass_for_a_weak_ones_doppler():
     cell = Cell(14, 1, 8, num_users=2, dmrs_additional_position=3)
     link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, CARRIER, 360, 4), gains_db=(0, 20))
