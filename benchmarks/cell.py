@@ -60,9 +60,9 @@ def ranges(options: Namespace) -> None:
     links: dict[str, Any] = {
         "a neighbour at -10 dB": ({"neighbours_db": (-10,)}, 1),
         "a neighbour at 20 dB": ({"neighbours_db": (20,)}, 4, 3),
-        "a neighbour at 30 dB": ({"neighbours_db": (30,)}, 4, 12),
-        "six neighbours at 5 dB": ({"neighbours_db": (5,) * 6}, 14, 2),
-        "2 antennas, a neighbour at 10 dB": ({"neighbours_db": (10,), "num_rx_ant": 2}, 11, 5),
+        "a neighbour at 30 dB": ({"neighbours_db": (30,)}, 4, 9),
+        "six neighbours at 5 dB": ({"neighbours_db": (5,) * 6}, 14),
+        "2 antennas, a neighbour at 10 dB": ({"neighbours_db": (10,), "num_rx_ant": 2}, 11),
         "64 antennas, 2 PRBs, a neighbour at 10 dB": ({"neighbours_db": (10,), **large}, -10),
     }
     _gaps(links, ["mmse_irc"], options)
