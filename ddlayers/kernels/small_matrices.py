@@ -34,19 +34,18 @@ def diagonal_matrix(entries: tf.Tensor) -> tf.Tensor:
 
 
 def invert(matrix: tf.Tensor) -> tf.Tensor:
-    """By Gauss-Jordan elimination in place. Positive definite matrices need no pivoting."""
+    """Of positive definite matrices, by Gauss-Jordan elimination in its Hermitian form."""
     size, one = matrix.shape[1], tf.constant(1, matrix.dtype)
     places = np.arange(size, dtype=np.int32).reshape(size, *[1] * (matrix.shape.rank - 3))
 
     def eliminate(pivot: int | tf.Tensor, matrix: tf.Tensor) -> tf.Tensor:
-        in_column = tf.equal(places, pivot)
-        in_row, row = in_column[:, None], tf.gather(matrix, [pivot], axis=1)
+        in_column, row = tf.equal(places, pivot), tf.gather(matrix, [pivot], axis=1)
         corner = tf.math.real(tf.gather(row, [pivot], axis=2))
-        row = scale(1 / corner, tf.where(in_column, one, row))
-        column = tf.where(in_row, -one, tf.gather(matrix, [pivot], axis=2))
-        return tf.where(in_row | in_column, 0 * one, matrix) - column * row
+        row = tf.where(in_column, -one, row)
+        rest = tf.where(in_column[:, None] | in_column, 0 * one, matrix)
+        return rest - _column(row) * scale(1 / corner, row)
 
-    return _for_each_pivot(eliminate, matrix)
+    return -_for_each_pivot(eliminate, matrix)
 
 
 def whitener(covariance: tf.Tensor) -> tf.Tensor:
@@ -59,12 +58,16 @@ def whitener(covariance: tf.Tensor) -> tf.Tensor:
         row = tf.gather(matrix, [pivot], axis=1)
         root = tf.math.rsqrt(tf.math.real(tf.gather(row, [pivot], axis=2)))
         row = scale(root, tf.where(in_column, one, row))
-        column = scale(root, tf.gather(matrix, [pivot], axis=2))
-        below = tf.where(in_column, 0 * one, matrix) - column * row
+        below = tf.where(in_column, 0 * one, matrix) - _column(row) * row
         above = tf.where(in_column[:, None], tf.where(is_later, 0 * one, row), matrix)
         return tf.where(is_later[:, None], below, above)
 
     return _for_each_pivot(eliminate, covariance)
+
+
+def _column(row: tf.Tensor) -> tf.Tensor:
+    """The matrix's own column differs by rounding, and each real pivot would amplify that."""
+    return tf.math.conj(tf.expand_dims(row[:, 0], 2))
 
 
 def on_last_axes(function: Callable[[tf.Tensor], tf.Tensor], matrices: tf.Tensor) -> tf.Tensor:

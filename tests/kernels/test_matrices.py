@@ -6,7 +6,7 @@ import tensorflow as tf
 from support import assert_close, complex_normal
 
 from ddlayers.kernels.jacobi import eigh
-from ddlayers.kernels.small_matrices import whitener
+from ddlayers.kernels.small_matrices import invert, whitener
 
 
 def covariances(size, rank):
@@ -18,6 +18,17 @@ def covariances(size, rank):
 def test_the_whitener_is_the_inverse_cholesky_factor(size):
     matrix = covariances(size, size + 2)
     assert_close(whitener(tf.constant(matrix)), np.linalg.inv(np.linalg.cholesky(matrix)), 1e-10)
+
+
+@pytest.mark.parametrize("snr_db", [20, 40, 60, 80])
+def test_rounding_grows_no_faster_than_the_condition_number(snr_db):
+    """On the covariance of a narrow spectrum, whose pivots fall steeply."""
+    cycles = np.outer(np.arange(32), np.random.default_rng(0).uniform(-0.1, 0.2, 30))
+    lines, snr = np.exp(2j * np.pi * cycles), 10 ** (snr_db / 10)
+    matrix = (snr / 30 * lines @ lines.conj().T + np.eye(32))[None]
+    assert_close(invert(tf.constant(matrix)), np.linalg.inv(matrix), 1e-13 * snr)
+    white = whitener(tf.constant(matrix))
+    assert_close(white, np.linalg.inv(np.linalg.cholesky(matrix)), 1e-13 * snr)
 
 
 @pytest.mark.parametrize(("size", "rank"), [(1, 1), (2, 2), (3, 1), (6, 9), (7, 3)])
