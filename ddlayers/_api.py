@@ -3,6 +3,7 @@
 from .checks import ModelWarning
 from .grid.conversions import blocks_to_ofdm_channel, blocks_to_time_channel
 from .layers.bem_predictor import BEMPredictor
+from .layers.channel_predictor import ChannelPredictor
 from .layers.dd_lmmse_channel_estimator import DDLMMSEChannelEstimator
 from .layers.dd_ls_channel_estimator import DDLSChannelEstimator
 from .layers.dd_transform import DDTransform
@@ -27,11 +28,13 @@ from .nr.srs_grid import SRSResourceGrid
 from .sim.channels import doppler_from_speed
 from .sim.link import Frames, Link
 from .sim.plots import plot_ber_by_symbol, plot_dd_grid, plot_taps
+from .sim.sounding_link import SoundingLink
 from .sweeps.results import SweepResults, load_sweep
 from .sweeps.sweep import sweep
 
 __all__ = [
     "BEMPredictor",
+    "ChannelPredictor",
     "DDLMMSEChannelEstimator",
     "DDLSChannelEstimator",
     "DDTransform",
@@ -50,6 +53,7 @@ __all__ = [
     "SRSResourceGrid",
     "SRSResourceGridMapper",
     "SequentialDetector",
+    "SoundingLink",
     "Spreader",
     "SweepResults",
     "SymbolPhases",

@@ -10,7 +10,7 @@ PACKAGE = Path(ddlayers.__file__).parent
 #: Each may import only itself and those before it.
 ORDER = [
     *("checks", "nr", "kernels", "grid", "channel", "coding", "sequential", "estimation"),
-    *("detection", "tracking", "pusch", "layers", "sim", "sweeps", "paper", "cli"),
+    *("prediction", "detection", "tracking", "pusch", "layers", "sim", "sweeps", "paper", "cli"),
 ]
 
 
@@ -40,7 +40,7 @@ def test_no_modules_import_each_other():
 
 def test_the_tracker_does_not_import_the_papers_receiver():
     for module, used in imports().items():
-        if module[0] in ("estimation", "detection", "tracking", "pusch"):
+        if module[0] in ("estimation", "prediction", "detection", "tracking", "pusch"):
             assert "sequential" not in {other[0] for other in used}, module
 
 

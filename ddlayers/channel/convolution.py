@@ -8,6 +8,9 @@ from ..kernels.fft import fft, ifft
 from ..kernels.loops import repeat
 from ..kernels.numerics import pad_to, scale
 
+#: Doppler cycles between knots up to which cubic interpolation is good to -60 dB.
+MAX_CYCLES_PER_KNOT = 0.075
+
 
 def num_knots(num_samples: int, spacing: int) -> int:
     """Knots at ``0, spacing, ...`` that :func:`convolve` needs for this many output samples."""

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from . import LOWEST_CARRIER, integer, number, warn
 
 MAX_TAPS = 2048
@@ -10,7 +12,7 @@ MAX_ITERATIONS = 100_000
 #: Doppler, in subcarrier spacings, that a block may hold before the block model fails.
 MAX_DOPPLER_PER_BLOCK = 0.125
 #: In seconds. A longer one is probably in the wrong unit.
-LONGEST_DELAY_SPREAD = 1e-2
+LONGEST_DELAY_SPREAD, LONGEST_AHEAD = 1e-2, 0.5
 
 
 def iterations(name: str, value: Any) -> int:
@@ -94,3 +96,12 @@ def carrier(carrier_frequency: Any) -> float:
 def delay_spread(value: Any) -> float:
     """In seconds."""
     return number("delay_spread", value, 0, LONGEST_DELAY_SPREAD, "seconds, such as 300e-9")
+
+
+def times_ahead(ahead: Any) -> tuple[float, ...]:
+    """One or more times to predict, in seconds."""
+    times = np.asarray(ahead, object)
+    if times.ndim > 1 or not times.size:
+        raise ValueError(f"ahead has shape {list(times.shape)}. Pass a list of one or more times.")
+    unit = "seconds, such as 2.5e-3"
+    return tuple(number("ahead", time, 0, LONGEST_AHEAD, unit) for time in times.ravel())

@@ -22,6 +22,8 @@ from .base.layer import Layer, register
 
 MAX_BASIS_ORDER = 2048
 MAX_PSEUDO_INVERSE_SYMBOLS = 700
+#: The fit's distance from its estimates, over their errors together, at which the model is wrong.
+LARGEST_MISFIT = 4.0
 
 
 @register
@@ -36,6 +38,12 @@ class BEMPredictor(Layer):
     Each block is dated at its centre. The diagonal :math:`\boldsymbol\Lambda` holds each
     estimate's error over the channel's power, times ``regularization``. The weights
     ``doppler_grid`` (in units of ``max_doppler``) and ``log_regularization`` can be trained.
+
+    .. warning::
+        ``err_var`` holds only for a channel within ``max_doppler`` of 0 Hz. With a carrier
+        frequency offset (CFO) or a higher Doppler it stays small while the prediction fails. The
+        first eager call whose fit misses its own estimates gives a :class:`ModelWarning`; a
+        compiled call cannot. :class:`ChannelPredictor` learns both itself.
 
     Parameters
     ----------
@@ -97,6 +105,7 @@ class BEMPredictor(Layer):
         self.basis_order = self._checked_order(basis_order)
         self.regularization = checks.number("regularization", regularization)
         self.pseudo_inverse = checks.flag("pseudo_inverse", pseudo_inverse)
+        self._has_warned = False
         self._grid = np.linspace(-1, 1, self.basis_order + 1) if self.basis_order else np.zeros(1)
         if self.pseudo_inverse:
             if not frame.pilots.any(2).all():
@@ -146,7 +155,44 @@ class BEMPredictor(Layer):
     def call(
         self, h: tf.Tensor, err_var: tf.Tensor, observed: tf.Tensor | None = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        return self._run(h, err_var, observed)
+        outputs = self._run(h, err_var, observed)
+        if tf.executing_eagerly() and not (self._has_warned or self.pseudo_inverse):
+            self._warn_of_misfit(*outputs, *map(self._convert, (h, err_var, observed)))
+        return outputs
+
+    def _warn_of_misfit(
+        self,
+        fit: tf.Tensor,
+        claim: tf.Tensor,
+        h: tf.Tensor,
+        err_var: tf.Tensor,
+        observed: tf.Tensor | None,
+    ) -> None:
+        frame, error = self._frame, total_error(err_var, h)
+        seen = self._seen(h, error, observed) > 0
+        if observed is None:
+            fit, claim = (tf.gather(x, frame.pilot_symbols, axis=5) for x in (fit, claim))
+        missed = merge_streams(tf.reduce_mean(fit, 6) - tf.reduce_mean(h, 6), 2)
+        misfit = bem.in_band_power(missed, band_gram(frame.occupied * 1.0, h.shape[-1]))
+        allowed = error + total_error(claim, fit)
+        excess = float(ratio(*(tf.reduce_sum(x[seen]) for x in (misfit, allowed))))
+        if excess > LARGEST_MISFIT:
+            self._has_warned = True
+            checks.warn(
+                f"{self.name} misses its own estimates by {10 * np.log10(excess):.0f} dB more than "
+                "their errors allow, so its err_var is void. The channel has a frequency offset, "
+                f"its Doppler passes max_doppler={self.max_doppler:g} Hz, or the err_var given is "
+                "too small. Add the offset to max_doppler, or use ChannelPredictor. This is said "
+                "only once."
+            )
+
+    def _seen(self, h: tf.Tensor, error: tf.Tensor, observed: tf.Tensor | None) -> tf.Tensor:
+        """1 where ``error [batch * stream, antenna, symbol]`` is an estimate's, and else 0."""
+        seen = tf.where(error >= bem.UNSEEN, tf.zeros_like(error), tf.ones_like(error))
+        if observed is None:
+            return seen
+        flags = observed + tf.zeros_like(tf.math.real(h[:, 0, 0, 0, 0, :, 0, 0]))
+        return seen * for_each_stream(flags, self._frame.num_streams)[:, None]
 
     def _check(self, h: Any, err_var: Any, observed: Any) -> None:
         frame = self._frame
@@ -177,14 +223,8 @@ class BEMPredictor(Layer):
     ) -> tuple[tf.Tensor, tf.Tensor]:
         frame = self._frame
         taps, error = merge_streams(h, 3), total_error(err_var, h)
-        symbols, seen = (
-            frame.pilot_symbols,
-            tf.where(error >= bem.UNSEEN, tf.zeros_like(error), tf.ones_like(error)),
-        )
-        if observed is not None:
-            flags = observed + tf.zeros_like(tf.math.real(h[:, 0, 0, 0, 0, :, 0, 0]))
-            symbols = np.arange(frame.num_symbols)
-            seen *= for_each_stream(flags, frame.num_streams)[:, None]
+        seen = self._seen(h, error, observed)
+        symbols = frame.pilot_symbols if observed is None else np.arange(frame.num_symbols)
         taps = tf.where(seen[..., None, None] > 0, taps, tf.zeros_like(taps))
         error = tf.where(seen > 0, error, tf.zeros_like(error))
         level = rms_or_one(taps, [2, 3, 4])

@@ -10,7 +10,13 @@ from sionna.phy.channel import AWGN, cir_to_time_channel
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
-from ..channel.convolution import convolve, cubic_weights, interpolate, num_knots
+from ..channel.convolution import (
+    MAX_CYCLES_PER_KNOT,
+    convolve,
+    cubic_weights,
+    interpolate,
+    num_knots,
+)
 from ..channel.draws import checked_doppler, draw_paths
 from ..channel.model_configs import model_from_config, model_to_config
 from ..checks import arguments, inputs
@@ -18,9 +24,6 @@ from ..grid.layout import nan_if_negative
 from ..grid.timing import Timing
 from ..kernels.numerics import abs2, ratio, scale
 from .base.layer import Layer, register
-
-#: Doppler cycles between knots up to which cubic interpolation is good to -60 dB.
-MAX_CYCLES_PER_KNOT = 0.075
 
 
 @register

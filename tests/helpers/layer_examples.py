@@ -10,7 +10,14 @@ import numpy as np
 import sionna.phy
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.nr import CarrierConfig, PUSCHConfig, PUSCHTransmitter
-from support import complex_normal, for_any_batch, pilot_symbols, small_grid, transmit
+from support import (
+    complex_normal,
+    for_any_batch,
+    kronecker_grid,
+    pilot_symbols,
+    small_grid,
+    transmit,
+)
 
 import ddlayers as dd
 
@@ -62,6 +69,8 @@ def _examples() -> dict[str, Example]:
     samples = complex_normal(np.random.default_rng(0), BATCH_SIZE, 1, 1, rg.num_time_samples)
     model = TDL("C", 300e-9, 4.9e9, min_speed=100.0, num_rx_ant=2)
 
+    sounded = kronecker_grid(64, (1, 5, 9, 13), 14)
+    soundings = transmit(sounded, -1, 4, DOPPLER, NO, 2, BATCH_SIZE, NUM_ANTENNAS)
     on_carrier = dd.SRSResourceGrid.from_carrier(CarrierConfig(), 1)
 
     rng, code = np.random.default_rng(0), (40, 320, 0.12, 2, 1, [1, 2], [3, 4])
@@ -74,7 +83,10 @@ def _examples() -> dict[str, Example]:
 
     return {
         "BEMPredictor": Example((rg, DOPPLER), estimate(on_pilots)),
-        # With less noise than `no` claims, or that input would have no effect.
+        # These two have less noise than `no` claims, or that input would have no effect.
+        "ChannelPredictor": Example(
+            (sounded, -1, 4, (1e-4, 3e-4)), {"y": soundings.y / 2, "no": no}, details
+        ),
         "DDLMMSEChannelEstimator": Example(lags, {"y": sent.y / 2, "no": no}),
         "DDLSChannelEstimator": Example(lags, received),
         "DDTransform": Example((4,), {"x": sent.y}, {"l_min": -1}),

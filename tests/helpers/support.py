@@ -89,7 +89,9 @@ def for_any_batch(function, inputs, **options):
 def relative_error(actual, expected):
     actual, expected = np.asarray(actual) * 1.0, np.asarray(expected) * 1.0
     assert actual.shape == expected.shape
-    return np.linalg.norm(actual - expected) / max(np.linalg.norm(expected), 1e-300)
+    return np.linalg.norm(actual - expected) / np.float64(
+        max(float(np.linalg.norm(expected)), 1e-300)
+    )
 
 
 def assert_close(actual, expected, tolerance):

@@ -98,7 +98,7 @@ def test_format_1_keeps_the_assumptions_that_it_was_stored_with(reloaded):
 
 
 def test_the_models_of_each_format_are_there():
-    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 8, 1]
+    assert [len(list(folder.glob("*.keras"))) for folder in STORED] == [15, 8, 2]
 
 
 def test_files_hold_json_and_weights_only(reloaded):

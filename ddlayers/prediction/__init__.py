@@ -1,0 +1,1 @@
+"""Predicting the channel from a periodic SRS."""
