@@ -20,7 +20,8 @@ BEARINGS = (0, 45, -40, 20)
 #: Rows and columns of cross-polarised pairs.
 PANELS = {8: (1, 4), 32: (4, 4), 64: (4, 8)}
 PEERS = {"last": "Last sounding", "wiener": "Wiener", "bem": "Paper's BEM"}
-BATCH = 2
+LABELS = PEERS | {"ours": "ChannelPredictor"}
+BATCH = 4
 
 
 class Scene(NamedTuple):
@@ -90,20 +91,47 @@ def _measure(scene: Scene, drops: int, seed: int) -> dict[str, tuple[float, floa
     return {name: (10 * np.log10(error), rate) for name, (error, rate) in shares.items()}
 
 
-def usual(options: Namespace) -> None:
-    """NMSE in dB, and the share of the perfect-CSI rate"""
-    header("Channel", *PEERS.values(), "ChannelPredictor", "Its err_var, dB")
-    scenes = [Scene(kmh=kmh) for kmh in (30, 60, 120, 250)]
-    for scene in [*scenes, Scene("UMa"), Scene("UMa", 120), Scene("TDL-C")]:
+USUAL = [
+    *(Scene(kmh=kmh) for kmh in (3, 30, 60, 120, 250)),
+    *(Scene("UMa", kmh) for kmh in (60, 120)),
+    Scene("TDL-C"),
+]
+
+
+def nmse(options: Namespace) -> None:
+    """The NMSE in dB"""
+    header("Channel", *LABELS.values(), "Its err_var")
+    for scene in USUAL:
         found = _measure(scene, options.frames, options.seed)
-        cells = ("{:.1f}, {:.2f}".format(*found[name]) for name in [*PEERS, "ours"])
-        row(f"{scene.channel}, {scene.kmh} km/h", *cells, f"{found['claim'][0]:.1f}")
+        cells = (f"{found[name][0]:.1f}" for name in [*LABELS, "claim"])
+        row(f"{scene.channel}, {scene.kmh} km/h", *cells)
+
+
+def rate(options: Namespace) -> None:
+    """The share of the perfect-CSI rate; on CDL-C also drawn as prediction.png"""
+    header("Channel", *LABELS.values())
+    found = {scene: _measure(scene, options.frames, options.seed) for scene in USUAL}
+    for scene, own in found.items():
+        row(f"{scene.channel}, {scene.kmh} km/h", *(f"{own[name][1]:.2f}" for name in LABELS))
+    figure, drawn = Figure((6.4, 3.2), layout="constrained"), USUAL[:5]
+    ax = figure.subplots()
+    for name, style in zip(reversed(LABELS), ("o-", "v--", "^--", "s--"), strict=True):
+        ax.plot(
+            [x.kmh for x in drawn], [found[x][name][1] for x in drawn], style, label=LABELS[name]
+        )
+    ax.set(xlabel="Speed, km/h", ylabel="Share of the perfect-CSI rate")
+    ax.set_title(
+        "Downlink to four users: 32 antennas, CDL-C, an SRS every 2.5 ms", fontsize="medium"
+    )
+    ax.legend(loc="lower left", fontsize="small")
+    ax.grid(alpha=0.3)
+    save_figure(figure, "prediction.png", options)
 
 
 @frames(8)
 def ranges(options: Namespace) -> None:
     """NMSE in dB, with one change each"""
-    header("Change", "Last sounding", "Wiener", "ChannelPredictor", "Its err_var")
+    header("Change", *LABELS.values(), "Its err_var")
     small = Scene(antennas=8)
     scenes = {
         "none": small,
@@ -118,6 +146,7 @@ def ranges(options: Namespace) -> None:
         "TDL-C, 120 km/h": small._replace(channel="TDL-C", kmh=120),
         "TDL-C, 30 km/h, one antenna": Scene("TDL-C", 30, 1),
         "64 antennas": Scene(antennas=64),
+        "eight symbols": small._replace(symbols=8),
         "two symbols": small._replace(symbols=2),
         "one symbol": small._replace(symbols=1),
         "one symbol, 120 km/h": small._replace(symbols=1, kmh=120),
@@ -129,25 +158,7 @@ def ranges(options: Namespace) -> None:
     }
     for name, scene in scenes.items():
         found = _measure(scene, options.frames, options.seed)
-        row(name, *(f"{found[key][0]:.1f}" for key in ("last", "wiener", "ours", "claim")))
-
-
-def picture(options: Namespace) -> None:
-    """The rate over the speed, drawn as prediction.png"""
-    speeds, figure = (3, 30, 60, 120, 250), Figure((6.4, 3.6), layout="constrained")
-    found = [_measure(Scene(kmh=kmh), options.frames, options.seed) for kmh in speeds]
-    ax = figure.subplots()
-    ax.axhline(1, color="black", linestyle=":", label="Perfect CSI")
-    labels = {"ours": "ChannelPredictor"} | PEERS
-    for (name, label), style in zip(labels.items(), ("o-", "s--", "^--", "v--"), strict=True):
-        ax.plot(speeds, [each[name][1] for each in found], style, label=label)
-    ax.set(
-        xlabel="Speed, km/h", ylabel="Downlink rate over that with perfect CSI", ylim=(0.3, 1.03)
-    )
-    ax.set_title("Four users, 32 antennas, CDL-C, an SRS every 2.5 ms", fontsize="medium")
-    ax.legend(loc="lower left", fontsize="small")
-    ax.grid(alpha=0.3)
-    save_figure(figure, "prediction.png", options)
+        row(name, *(f"{found[key][0]:.1f}" for key in [*LABELS, "claim"]))
 
 
 def _one_drop(width: int) -> tuple[Any, ...]:
@@ -172,4 +183,4 @@ def size(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [usual, picture, ranges, size], frames=16)
+    run(__doc__, [nmse, rate, ranges, size], frames=16)

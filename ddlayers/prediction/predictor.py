@@ -49,7 +49,7 @@ class Predictor:
     """For ``combs`` of one signature. ``ahead`` is in seconds after the grid's last SRS symbol."""
 
     def __init__(self, combs: list[Comb], subcarrier_spacing: float, ahead: np.ndarray) -> None:
-        self._combs, first = combs, combs[0]
+        self.combs, first = combs, combs[0]
         self._times = first.times - first.times[-1]
         # The validation also needs the error at the latest snapshot.
         self._ahead = np.stack([np.r_[0, ahead - comb.times[-1]] for comb in combs])
@@ -61,20 +61,20 @@ class Predictor:
 
     def __call__(self, y: tf.Tensor, no: tf.Tensor | None) -> Forecast:
         """``y`` is ``[batch, antenna, symbol, subcarrier]``, and ``no`` is ``[batch]``."""
-        snapshots = Snapshots.of(self._combs, y, no)
-        delays = DelayComponents.learn(snapshots.values, self._combs)
+        snapshots = Snapshots.of(self.combs, y, no)
+        delays = DelayComponents.learn(snapshots.values, self.combs)
         data = delays.analyse(snapshots.values)
         support = self._support(data, delays.power)
         bands, ahead = (
             Bands.around(*support, self._sounding_rate),
             for_each_example(tf.constant(self._ahead), y),
         )
-        span = self._combs[0].snapshot_span
+        span = self.combs[0].snapshot_span
         wiener = WienerPredictor(bands, self._times, span, self._num_held, ahead)
         mean, error, spectrum = _predict(wiener, data, delays, bands)
 
         noise = snapshots.noise[:, None, None]
-        responses, unexplained = delays.responses(self._combs[0])
+        responses, unexplained = delays.responses(self.combs[0])
         h = tf.einsum("brta,brk->batk", mean[:, :, 1:], responses)
         err_var = tf.einsum("brt,brk->btk", error[:, :, 1:], abs2(responses))
         err_var += (unexplained + snapshots.outside[:, None])[:, None]

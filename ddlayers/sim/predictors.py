@@ -1,14 +1,15 @@
 """The peers of ``ChannelPredictor``: fixed linear predictors, on its own delay components."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.special
 import tensorflow as tf
 
-from ..grid.soundings import Soundings
+from ..kernels.numerics import scale
 from ..layers.channel_predictor import ChannelPredictor
-from ..prediction.combs import Comb, Snapshots
+from ..prediction.combs import Snapshots
 from ..prediction.delay_components import DelayComponents
 from ..sequential.bem import default_basis_order
 
@@ -31,32 +32,41 @@ PEERS: dict[str, Callable[[float, np.ndarray], np.ndarray]] = {
 }
 
 
-def predict_as_peer(
-    name: str,
-    y: tf.Tensor,
-    no: tf.Tensor | None,
-    like: ChannelPredictor,
-    soundings: Soundings,
-    dopplers: np.ndarray,
-) -> tf.Tensor:
-    """What ``like`` predicts from ``y``, for ``dopplers [batch or 1, user]``."""
-    batch_size, num_rx, num_antennas = y.shape[:3]
-    y, no = like._by_receiver(*like._checked_inputs((y, no), {})[0])
-    by_stream = np.broadcast_to(dopplers, (batch_size, dopplers.shape[1]))
-    by_stream = by_stream.repeat(num_rx, 0).repeat(soundings.stream_shape[1], 1)
-    streams = []
-    for stream, own in enumerate(by_stream.T):
-        comb = Comb(soundings, stream, like.l_min, like.l_max)
-        snapshots = Snapshots.of([comb], y, no)
-        delays = DelayComponents.learn(snapshots.values, [comb])
-        used = np.s_[-comb.burst if name == "last" else 0 :]
-        times, count = np.r_[comb.times[used], like.ahead], len(comb.times[used])
-        lags = np.subtract.outer(times, times[:count])
-        shapes = {doppler: PEERS[name](doppler, lags) for doppler in set(own)}
-        prior = delays.power.numpy()[..., None, None] * np.stack([shapes[x] for x in own])[:, None]
-        data = delays.analyse(snapshots.values)[:, :, used]
-        mean = prior[:, :, count:] @ np.linalg.solve(prior[:, :, :count] + np.eye(count), data)
-        h = np.einsum("brta,brk->batk", mean, delays.responses(comb)[0], optimize=True)
-        streams.append(np.sqrt(snapshots.noise)[:, None, None, None] * h)
-    shape = (batch_size, num_rx, num_antennas, *soundings.stream_shape, len(like.ahead), -1)
-    return tf.constant(np.stack(streams, 2).reshape(shape), like.cdtype)
+class Peers:
+    """With the grid, the lags and the times of ``like``."""
+
+    def __init__(self, like: ChannelPredictor) -> None:
+        self._like, self._combs = like, [each.combs for each in like._predictors]
+        # Operation by operation, its loops would take ten times as long as tracing them.
+        self._components = tf.function(self._analyse, autograph=False)
+
+    def _analyse(self, y: tf.Tensor, no: tf.Tensor | None) -> list[tuple[tf.Tensor, ...]]:
+        """For each stream: its components, their powers, and their responses."""
+        streams: list[tuple[tf.Tensor, ...]] = []
+        for combs in self._combs:
+            snapshots = Snapshots.of(combs, *self._like._by_receiver(y, no))
+            delays = DelayComponents.learn(snapshots.values, combs)
+            responses = scale(
+                tf.sqrt(snapshots.noise)[:, None, None], delays.responses(combs[0])[0]
+            )
+            parts = (delays.analyse(snapshots.values), delays.power, responses)
+            streams += [tuple(x[s :: len(combs)] for x in parts) for s in range(len(combs))]
+        return streams
+
+    def predict(self, name: str, y: Any, no: Any, dopplers: np.ndarray) -> tf.Tensor:
+        """``dopplers`` is ``[batch, user]``."""
+        like, combs = self._like, [comb for group in self._combs for comb in group]
+        y, no = (*like._checked_inputs((y, no), {})[0], None)[:2]
+        found, stream_shape, streams = self._components(y, no), like._frame.stream_shape, []
+        by_stream = dopplers.repeat(y.shape[1], 0).repeat(stream_shape[1], 1)
+        for place, own in zip(like._order, by_stream.T, strict=True):
+            comb, (data, power, responses) = combs[place], map(np.asarray, found[place])
+            count = comb.burst if name == "last" else len(comb.times)
+            times = np.r_[comb.times[-count:], like.ahead]
+            shapes = {x: PEERS[name](x, np.subtract.outer(times, times[:count])) for x in set(own)}
+            prior = power[..., None, None] * np.stack([shapes[x] for x in own])[:, None]
+            white = np.linalg.solve(prior[:, :, :count] + np.eye(count), data[:, :, -count:])
+            mean = prior[:, :, count:] @ white
+            streams.append(np.einsum("brta,brk->batk", mean, responses, optimize=True))
+        shape = (*y.shape[:3], *stream_shape, len(like.ahead), -1)
+        return tf.constant(np.stack(streams, 2).reshape(shape), like.cdtype)

@@ -15,7 +15,7 @@ from ..checks import arguments, inputs
 from ..grid.soundings import Soundings
 from ..kernels.numerics import abs2, ratio, scale
 from ..layers.channel_predictor import ChannelPredictor
-from .predictors import PEERS, predict_as_peer
+from .predictors import PEERS, Peers
 
 
 class SoundingLink:
@@ -61,6 +61,7 @@ class SoundingLink:
             )
         self._soundings = soundings = Soundings(resource_grid)
         self._predictor = ChannelPredictor(resource_grid, l_min, l_max, ahead, precision=precision)
+        self._peers = Peers(self._predictor)
         self._times = np.r_[soundings.times, arguments.times_ahead(ahead)]
         num_users, spacing = soundings.stream_shape[0], soundings.subcarrier_spacing
         cfos = checks.frequency_offsets(frequency_offset, num_users, spacing)
@@ -103,11 +104,10 @@ class SoundingLink:
         but no CFO. They read it from the model, so predict before you set a new topology. All three
         share our noise estimate, for which ``no`` is optional, and our filter over frequency.
         """
-        layer = self._predictor
         if checks.choice("predictor", predictor, ["channel_predictor", *PEERS]) not in PEERS:
-            return layer(y, no)[0]
+            return self._predictor(y, no)[0]
         # Holding a sounding assumes no Doppler.
-        dopplers = np.zeros((1, self._soundings.stream_shape[0]))
+        dopplers = np.zeros((len(y), self._soundings.stream_shape[0]))
         if predictor != "last":
             found = (highest_dopplers(model, self._soundings) for model in self._models)
             stated = [x for x in found if x is not None]
@@ -117,7 +117,7 @@ class SoundingLink:
                     "does not state. Use a TDL, CDL, UMi, UMa or RMa, and call it eagerly."
                 )
             dopplers = np.hstack([np.broadcast_to(x, (len(y), x.shape[1])) for x in stated])
-        return predict_as_peer(predictor, y, no, layer, self._soundings, dopplers)
+        return self._peers.predict(predictor, y, no, dopplers)
 
     def downlink_rate(self, h: tf.Tensor, h_hat: tf.Tensor, no: float) -> tf.Tensor:
         """``[batch, num_rx]``: the streams' summed bit/s/Hz, over the times ahead and subcarriers.
