@@ -24,8 +24,8 @@ from .wiener import TINY, Bands, WienerPredictor
 
 #: MacKay's steps on the spectra of the delay components.
 DELAY_STEPS = 8
-#: A component takes this share of each step without the others; half of it, with so few antennas.
-DELAY_SHARE, FEW_ANTENNAS = 0.5, 2
+#: With many antennas, a component takes this share of each step without the others.
+DELAY_SHARE = 0.5
 #: With fewer soundings, none can be spared for validation.
 FEWEST_SOUNDINGS = 4
 
@@ -57,6 +57,8 @@ class Predictor:
         self._sounding_rate = 1 / np.diff(self._times).max(
             initial=LONGEST_BURST / subcarrier_spacing
         )
+        gaps = np.diff(self._times) * self._sounding_rate
+        self._has_equal_aliases = first.burst == 1 and np.allclose(gaps, 1)
         self._num_held = first.burst if FEWEST_SOUNDINGS * first.burst <= len(self._times) else 0
 
     def __call__(self, y: tf.Tensor, no: tf.Tensor | None) -> Forecast:
@@ -69,6 +71,8 @@ class Predictor:
             Bands.around(*support, self._sounding_rate),
             for_each_example(tf.constant(self._ahead), y),
         )
+        if self._has_equal_aliases:
+            bands = bands.folded(support[1], self._sounding_rate)
         span = self.combs[0].snapshot_span
         wiener = WienerPredictor(bands, self._times, span, self._num_held, ahead)
         mean, error, spectrum = _predict(wiener, data, delays, bands)
@@ -96,7 +100,7 @@ def _predict(
 ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     """Each component's prediction, its error and its spectrum."""
     num_antennas = data.shape[3]
-    own = DELAY_SHARE * num_antennas / (num_antennas + FEW_ANTENNAS)
+    own = DELAY_SHARE * (1 - 1 / num_antennas)
     spectra = (delays.power[..., None] * bands.jakes[:, None])[:, None]
     spectra = wiener.learn(data[:, None], spectra, DELAY_STEPS, own)
     plain, spectrum = wiener.predict(data[:, None], spectra).of_the_only_group(), spectra[:, 0]

@@ -29,7 +29,7 @@ MARGIN = 1.1
 #: the outer bands reach this many times as far, and at least this many sounding rates.
 OUTER_REACH, ALIASES = 8.0, 2.0
 #: Their share of the power at first. It falls with the distance, or a still user would pay for it.
-OUTER_SHARE = 1e-2
+OUTER_SHARE = 5e-3
 #: Keeps a quotient of vanishing powers at 1.
 TINY = 1e-12
 
@@ -62,6 +62,13 @@ class Bands(NamedTuple):
         jakes = tf.ones_like(edge) * (1 - OUTER_SHARE) * np.diff(np.arcsin(inner)) / np.pi
         lower, upper = edges[:, :-1], edges[:, 1:]
         return cls((lower + upper) / 2, upper - lower, tf.concat([side[:, ::-1], jakes, side], 1))
+
+    def folded(self, spread: tf.Tensor, sounding_rate: float) -> "Bands":
+        """Each band's alias nearest to 0 Hz, unless the support is wider than the sounding rate."""
+        nearest = self.centres - sounding_rate * tf.round(self.centres / sounding_rate)
+        return self._replace(
+            centres=tf.where(2 * spread[:, None] < sounding_rate, nearest, self.centres)
+        )
 
     def autocorrelation(self, lags: tf.Tensor) -> tf.Tensor:
         """``[., band, m, n]``, at ``lags [. or 1, m, n]`` in seconds."""

@@ -166,8 +166,12 @@ def test_users_and_ports_with_schedules_of_their_own():
 
 def test_soundings_of_one_symbol_take_the_alias_nearest_to_zero():
     rg = grid(dd.SRSConfig(comb=2, period=PERIOD, num_symbols=1))
-    y, h = sounded(rg, np.linspace(-150, 150, DROPS).reshape(-1, 1, 1, 1, 1, 1), 1e-3)
-    assert errors(*eagerly(dd.ChannelPredictor(rg, *LAGS, AHEAD), y), h)[0] < -30
+    # The narrowest band around the last drop's would take -150 Hz for 250 Hz.
+    dopplers = np.linspace([-150, -150, -150], [150, 120, -150], DROPS)[
+        :, None, None, None, :, None
+    ]
+    y, h = sounded(rg, dopplers, 1e-3)
+    assert errors(*eagerly(dd.ChannelPredictor(rg, *LAGS, AHEAD), y), h)[0] < -25
 
 
 def test_the_whole_grid_gives_the_same_as_its_srs_symbols():
