@@ -28,6 +28,8 @@ ATTRIBUTES = {
     "SystemLevelChannel": ("scenario",),
     "LDPC5GEncoder": ("bg", "encode_fast"),
     "TBEncoder": ("encoder",),
+    "Demapper": ("logits2llrs",),
+    "SymbolLogits2LLRs": ("method", "hard_out"),
     "PUSCHTransmitter": (
         "tb_size", "target_coderate", "num_bits_per_symbol", "n_rnti", "n_id", "pusch_configs",
         "pusch_config", "resource_grid", "pilot_pattern", "tb_encoder", "layer_mapper", "precoder",

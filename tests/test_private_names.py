@@ -37,6 +37,8 @@ INSTANCES = {
     "PUSCHTransmitter": lambda: sionna.phy.nr.PUSCHTransmitter(
         sionna.phy.nr.PUSCHConfig(precoding="codebook", num_antenna_ports=2)
     ),
+    "Demapper": lambda: sionna.phy.mapping.Demapper("app", "qam", 2),
+    "SymbolLogits2LLRs": lambda: sionna.phy.mapping.SymbolLogits2LLRs("app", 2),
     "TDL": lambda: TDL("A", 1e-7, 3.5e9),
     "CDL": lambda: CDL("A", 1e-7, 3.5e9, antenna(), antenna(), "uplink"),
     "PanelArray": antenna,

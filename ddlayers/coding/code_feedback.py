@@ -8,7 +8,7 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from .. import private_names
 from ..grid.frame import Frame
-from ..kernels.qam import SquareQAM
+from ..kernels.constellation import Modulation
 from .ldpc import ResumableDecoder, buffer_variables
 
 #: Belief-propagation steps inside the symbol loop; the user's own decoder finishes the work.
@@ -36,7 +36,7 @@ def sent_variables(encoder: LDPC5GEncoder) -> np.ndarray:
 class CodeFeedback:
     """Extrinsic LLRs from Sionna's 5G LDPC decoder, in the kernels' order."""
 
-    def __init__(self, encoder: Any, frame: Frame, qam: SquareQAM, precision: str) -> None:
+    def __init__(self, encoder: Any, frame: Frame, qam: Modulation, precision: str) -> None:
         if not isinstance(encoder, LDPC5GEncoder):
             raise TypeError(
                 f"encoder is a {type(encoder).__name__}. Pass the link's LDPC5GEncoder, or None."

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from ..estimation.channel_fit import SoftSymbols
+from ..kernels.constellation import Modulation
 from ..kernels.equalization import Equalized, Filter, Instants, interferers
 from ..kernels.numerics import abs2, ratio, scale, shifted
 from ..kernels.operator import SymbolChannel
-from ..kernels.qam import SquareQAM
 from ..kernels.small_matrices import diagonal, diagonal_matrix
 from ..kernels.spatial import SpatialPosterior
 from ..kernels.spreading import Spreading
@@ -85,7 +85,7 @@ def _local_excess(misfit: tf.Tensor) -> tf.Tensor:
 class DataDetector(NamedTuple):
     """The steps of EP for one modulation."""
 
-    qam: SquareQAM
+    qam: Modulation
     num_streams: int
     spreading: Spreading | None = None
 
@@ -113,7 +113,7 @@ class DataDetector(NamedTuple):
         layout: Layout,
     ) -> tuple[Solution, tf.Tensor | None]:
         """See ``solve``. The ``residual`` is that of the ``last`` decisions."""
-        num_steps = EQUALIZER_STEPS[self.qam.num_bits]
+        num_steps = EQUALIZER_STEPS[self.qam.num_bits + self.qam.num_bits % 2]
         return solve(channel, residual, noise, last.sent.mean, last.sites, layout.data, num_steps)
 
     def decide(

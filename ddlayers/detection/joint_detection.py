@@ -35,7 +35,7 @@ class Detection(NamedTuple):
 
 def inner_iterations(num_iterations: int, num_bits: int, num_streams: int) -> int:
     """The iterations on each symbol, for a layer's ``num_iterations``."""
-    is_easy = num_bits == 2 and num_streams == 1
+    is_easy = num_bits <= 2 and num_streams == 1
     return num_iterations if is_easy else math.ceil(HARD_CASE_FACTOR * num_iterations)
 
 

@@ -52,6 +52,8 @@ class SlotDetector(NamedTuple):
 
     estimator: SlotEstimator
     detector: DataDetector
+    #: The least distance in each stream's constellation.
+    spacing: float | np.ndarray
 
     def iterate(
         self, slot: Slot, estimate: SlotEstimate, prior: tf.Tensor, num_rounds: int
@@ -131,7 +133,7 @@ class SlotDetector(NamedTuple):
         power = tf.reduce_sum(abs2(responses), [1, 2, 3])[:, None]
         error = tf.cast(self.estimator.beam_errors(estimate), power.dtype)
         error = symbols.folded(tf.reduce_sum(error, -1, keepdims=True))
-        shares = ADMITTED_ERROR * self.detector.qam.spacing**2 / symbols.basis.frame.bands.sum(1)
+        shares = ADMITTED_ERROR * self.spacing**2 / symbols.basis.frame.bands.sum(1)
         shares = np.tile(shares, len(symbols.symbols))[:, None]
         tolerated = power * symbols.by_element(shares, estimate.noise.floor, power.dtype)
         return ratio(tolerated**2, tolerated**2 + error**2)

@@ -22,6 +22,7 @@ from ..grid.layout import (
 )
 from ..kernels.legendre_order import SOLVER_SLACK, legendre_count, polynomial_tolerance
 from ..kernels.numerics import scale, swap_axes
+from ..kernels.qam import SquareQAM
 from ..sequential.algorithm import SequentialSettings, detect_sequentially, nearest_first
 from ..sequential.forecasts import Forecast, Record, RecordForecast, add_all
 from ..sequential.pilots import PilotEstimator
@@ -115,7 +116,8 @@ class SequentialDetector(Detector):
         **kwargs: Any,
     ) -> None:
         super().__init__(precision, **kwargs)
-        self._set_up(rg, l_min, l_max, num_bits_per_symbol, demapper, return_details)
+        qam = SquareQAM(arguments.bits_per_symbol(num_bits_per_symbol))
+        self._set_up(rg, l_min, l_max, qam, sublayer("demapper", demapper), return_details)
         if self._frame.num_streams > 1:
             raise ValueError(
                 f"The grid has num_tx={rg.num_tx} and num_streams_per_tx={rg.num_streams_per_tx}, "
@@ -223,7 +225,7 @@ class SequentialDetector(Detector):
         settings = SequentialSettings(
             order=order,
             regression=self._pilots.regression,
-            qam=self._qam,
+            qam=SquareQAM(self.num_bits_per_symbol),
             occupied=frame.occupied,
             is_read=is_read,
             num_steps=self.num_iterations,

@@ -7,16 +7,20 @@ import keras
 import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GEncoder
+from sionna.phy.mapping import Constellation, Demapper
 from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
 from ..checks import arguments
 from ..coding.code_feedback import CodeFeedback, encoder_to_config
 from ..grid.spreading import checked_spreading
+from ..kernels.constellation import AnyConstellation, Modulation
+from ..kernels.qam import SquareQAM
 from ..tracking.details import Details
 from ..tracking.frame_tracking import FrameTracking, Tracked, TrackerState, TrackingSettings
 from ..tracking.results import SymbolResults
-from .base.detector import Detector
+from .base import constellations
+from .base.detector import Detector, sublayer
 from .base.layer import register
 
 #: The most precision of a lost symbol's estimates, and the largest of its LLRs.
@@ -43,7 +47,7 @@ class TrackingDetector(Detector):
         In Hz, of the fastest user; err upward. It bounds the spread around the user's carrier
         frequency offset (CFO). ``None`` estimates it for each stream and example.
     num_bits_per_symbol
-        2, 4, 6 or 8: Sionna's 4- to 256-QAM.
+        2, 4, 6 or 8: Sionna's 4- to 256-QAM. With a ``constellation``, its own: 1 to 8.
     causal
         ``False`` lets later symbols improve earlier ones. It takes two to three times as long, and
         gives up streaming.
@@ -59,9 +63,12 @@ class TrackingDetector(Detector):
     encoder
         The link's ``LDPC5GEncoder``, if whole codewords fill each OFDM symbol. Decoded bits then
         serve as the virtual pilots. The output is still the input for your own decoder.
+    constellation
+        The mapper's Sionna ``Constellation``, with the power 1, if it is not QAM. Each call reads
+        its points anew, and gradients reach them. A saved model stores their present values.
     demapper
-        A Keras layer from ``(x_hat, no_eff)`` to the LLRs that are returned. The tracking keeps
-        its own soft decisions.
+        Sionna's ``Demapper``, or a Keras layer, from ``(x_hat, no_eff)`` to the LLRs that are
+        returned. The tracking keeps its own soft decisions, on a ``Demapper``'s constellation.
     return_details
         Also return a dictionary of intermediate results.
     precision
@@ -111,13 +118,25 @@ class TrackingDetector(Detector):
         spreading: str | None = None,
         num_iterations: int = 4,
         encoder: LDPC5GEncoder | None = None,
-        demapper: keras.layers.Layer | None = None,
+        constellation: Constellation | None = None,
+        demapper: keras.layers.Layer | Demapper | None = None,
         return_details: bool = False,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(precision, **kwargs)
-        self._set_up(rg, l_min, l_max, num_bits_per_symbol, demapper, return_details)
+        self.constellation = constellation
+        self._sent = sent = constellations.sent_constellation(
+            constellation, demapper, num_bits_per_symbol
+        )
+        modulation: Modulation = (
+            SquareQAM(arguments.bits_per_symbol(num_bits_per_symbol))
+            if sent is None
+            else AnyConstellation(sent)
+        )
+        if not isinstance(demapper, Demapper):
+            sublayer("demapper", demapper)
+        self._set_up(rg, l_min, l_max, modulation, demapper, return_details)
         frame = self._frame
         if max_doppler is not None:
             max_doppler = arguments.tracked_doppler(max_doppler, frame.subcarrier_spacing)
@@ -151,7 +170,7 @@ class TrackingDetector(Detector):
         return self._tracking.schedule.num_start_symbols
 
     def call(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
-        return self._warn_of_loss(*self._run(y, no))
+        return self._warn_of_loss(*self._run(y, no, self._points()))
 
     def start(self, y: tf.Tensor, no: tf.Tensor | None = None) -> tuple[Any, TrackerState]:
         """Begin a stream with the grid's first symbols: :attr:`num_start_symbols` or more.
@@ -169,7 +188,7 @@ class TrackingDetector(Detector):
                 f"y has {y.shape[3]} symbols, in which the streams have unequal numbers of data, "
                 "so their LLRs make no tensor. Start with the symbols up to the end of a pattern."
             )
-        outputs, state = self._compiled("_start")(y, no)
+        outputs, state = self._compiled("_start")(y, no, self._points())
         return self._warn_of_loss(*outputs), state
 
     def step(
@@ -200,12 +219,13 @@ class TrackingDetector(Detector):
                 f"The state, for a batch of {state.level.shape[0]} with {mean.shape[3]} antennas, "
                 f"does not fit this detector and y of shape {list(y.shape)}. Pass its own."
             )
-        outputs, state = self._compiled("_step")(y, no, state)
+        outputs, state = self._compiled("_step")(y, no, self._points(), state)
         return self._warn_of_loss(*outputs), state
 
     def _with_lock(self, y: tf.Tensor, no: tf.Tensor | None = None) -> tuple[Any, tf.Tensor]:
         """A call, and its lost flags without the cost of the other details."""
-        outputs, lost = self._run(*self._checked_inputs((y, no), {})[0])
+        y, no = (*self._checked_inputs((y, no), {})[0], None)[:2]
+        outputs, lost = self._run(y, no, self._points())
         return self._warn_of_loss(outputs, lost), lost
 
     def _check(self, y: Any, no: Any) -> None:
@@ -223,8 +243,11 @@ class TrackingDetector(Detector):
         self._frame.warn_of_few_antennas(y)
         return y, no
 
-    def _compute(self, y: tf.Tensor, no: tf.Tensor | None = None) -> Any:
-        return self._start(y, no)[0]
+    def _points(self) -> tf.Tensor | None:
+        return constellations.current_points(self._sent)
+
+    def _compute(self, y: tf.Tensor, no: tf.Tensor | None, points: tf.Tensor | None) -> Any:
+        return self._start(y, no, points)[0]
 
     def _warn_of_loss(self, outputs: Any, lost: tf.Tensor) -> Any:
         """A user who has not asked for the flags still learns of a loss, once."""
@@ -240,24 +263,29 @@ class TrackingDetector(Detector):
             )
         return outputs
 
-    def _start(self, y: tf.Tensor, no: tf.Tensor | None) -> tuple[Any, TrackerState]:
-        if self.causal:
-            tracked = self._tracking.start(y, no)
-        else:
-            tracked, smoother = self._tracking.forward_pass(y, no)
-            tracked = tracked._replace(results=smoother.smooth(tracked.results))
+    def _start(
+        self, y: tf.Tensor, no: tf.Tensor | None, points: tf.Tensor | None
+    ) -> tuple[Any, TrackerState]:
         symbols = np.flatnonzero(self._frame.is_data[: y.shape[3]])
 
         def elements(x: tf.Tensor) -> tf.Tensor:
             return self._frame.data_elements(tf.gather(x, symbols, axis=1), symbols)
 
-        return self._report(self._soft_bits(tracked.results, elements), tracked, y), tracked.state
+        with constellations.with_points(self._sent, points):
+            if self.causal:
+                tracked = self._tracking.start(y, no)
+            else:
+                tracked, smoother = self._tracking.forward_pass(y, no)
+                tracked = tracked._replace(results=smoother.smooth(tracked.results))
+            outputs = self._soft_bits(tracked.results, elements)
+        return self._report(outputs, tracked, y), tracked.state
 
     def _step(
-        self, y: tf.Tensor, no: tf.Tensor | None, state: TrackerState
+        self, y: tf.Tensor, no: tf.Tensor | None, points: tf.Tensor | None, state: TrackerState
     ) -> tuple[Any, TrackerState]:
-        tracked, data = self._tracking.step(y, no, state)
-        outputs = self._soft_bits(tracked.results, self._frame.data_elements)
+        with constellations.with_points(self._sent, points):
+            tracked, data = self._tracking.step(y, no, state)
+            outputs = self._soft_bits(tracked.results, self._frame.data_elements)
         is_data = self._for_each_bit(self._frame.data_elements(data))
         outputs["llr"] *= tf.cast(is_data, self.rdtype)
         return self._report(outputs, tracked, y), tracked.state
@@ -303,10 +331,20 @@ class TrackingDetector(Detector):
     def _encode(self, name: str) -> Any:
         if name == "encoder" and self.encoder is not None:
             return encoder_to_config(self.encoder)
+        if name == "constellation" and self.constellation is not None:
+            # A demapper stores the one that they share.
+            is_stored = isinstance(self.demapper, Demapper)
+            return None if is_stored else constellations.constellation_to_config(self.constellation)
+        if name == "demapper" and isinstance(self.demapper, Demapper):
+            return constellations.demapper_to_config(self.demapper)
         return super()._encode(name)
 
     @classmethod
     def _decode(cls, name: str, value: Any) -> Any:
         if name == "encoder" and value is not None:
             return LDPC5GEncoder(**value)
+        if name == "constellation" and value is not None:
+            return constellations.constellation_from_config(value)
+        if name == "demapper" and "demapping_method" in (value or {}):
+            return constellations.demapper_from_config(value)
         return super()._decode(name, value)

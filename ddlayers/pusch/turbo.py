@@ -96,7 +96,7 @@ class TurboReceiver:
         kind = settings.spreading
         spreading = None if kind is None else Spreading(kind, frame.bins, frame.fft_size)
         detector = DataDetector(qam, frame.num_streams, spreading)
-        self._detector = SlotDetector(self._estimator, detector)
+        self._detector = SlotDetector(self._estimator, detector, qam.spacing)
         self.decoder = SlotDecoder(frame, ulschs, settings.has_harq)
 
         self._tracking = None

@@ -15,11 +15,11 @@ from ..estimation.response_basis import ResponseBasis
 from ..grid.frame import Frame
 from ..grid.layout import demodulator_ramp, noise_per_antenna, received_spectra, signal_level
 from ..grid.pilot_coverage import PilotCoverage
+from ..kernels.constellation import Modulation
 from ..kernels.equalization import Equalized
 from ..kernels.legendre_order import SOLVER_SLACK, legendre_count, polynomial_tolerance
 from ..kernels.loops import scan_symbols
 from ..kernels.numerics import double, scale
-from ..kernels.qam import SquareQAM
 from ..kernels.spreading import Spreading
 from .results import OMITTED, ChannelEstimate, Detected, LockStatus, Statistics, SymbolResults
 from .schedule import Schedule, Steps
@@ -38,7 +38,7 @@ class TrackingSettings(NamedTuple):
     window_lag: int
     #: In Hz. ``None`` estimates it.
     max_doppler: float | None
-    qam: SquareQAM
+    qam: Modulation
     #: Of detection and channel estimation, for each symbol.
     num_iterations: int
     #: Whether the results hold the channel estimate and the statistics.

@@ -5,12 +5,13 @@ from typing import Any
 
 import keras
 import tensorflow as tf
+from sionna.phy.mapping import Demapper
 from sionna.phy.ofdm import ResourceGrid
 
 from ... import checks
 from ...checks import arguments
 from ...grid.frame import Frame
-from ...kernels.qam import SquareQAM
+from ...kernels.constellation import Modulation
 from .layer import Layer
 
 
@@ -44,8 +45,8 @@ class Detector(Layer):
         rg: ResourceGrid,
         l_min: int,
         l_max: int,
-        num_bits_per_symbol: int,
-        demapper: keras.layers.Layer | None,
+        modulation: Modulation,
+        demapper: keras.layers.Layer | Demapper | None,
         return_details: bool,
     ) -> None:
         self._frame = Frame(rg)
@@ -53,10 +54,9 @@ class Detector(Layer):
         self._frame.require_data()
         self.rg = rg
         self.l_min, self.l_max = arguments.lags(l_min, l_max)
-        self.num_bits_per_symbol = arguments.bits_per_symbol(num_bits_per_symbol)
-        self.demapper = sublayer("demapper", demapper)
+        self._qam, self.num_bits_per_symbol = modulation, modulation.num_bits
+        self.demapper = demapper
         self.return_details = checks.flag("return_details", return_details)
-        self._qam = SquareQAM(self.num_bits_per_symbol)
         self._frame.warn_of_short_prefix(self.l_min, self.l_max)
 
     def _demap(self, x_hat: tf.Tensor, precision: tf.Tensor) -> dict[str, tf.Tensor]:
