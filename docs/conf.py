@@ -2,7 +2,8 @@
 
 import inspect
 import os
-import shutil
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from docutils import nodes
@@ -16,6 +17,8 @@ os.environ.setdefault(
     "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
 )
 HERE = Path(__file__).parent
+#: The notebooks with their outputs, since Sphinx reads only below this folder.
+TUTORIALS = HERE / "tutorials"
 
 project = "ddlayers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -27,9 +30,8 @@ html_math_renderer = "mathml"
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-nb_execution_mode = "cache"
-nb_execution_timeout = 1200
-nb_execution_raise_on_error = True
+# myst-nb would run the notebooks one after another, and compiling uses only one core.
+nb_execution_mode = "off"
 # TensorFlow's start-up messages say nothing to a reader.
 nb_output_stderr = "remove"
 
@@ -56,8 +58,18 @@ def _constructor_signature(app, what, name, obj, options, signature, returns):
     return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters])), returns
 
 
+def _run_notebook(source):
+    """Unless its last run is newer than it. ``make clean`` removes those."""
+    result = TUTORIALS / source.name
+    if result.exists() and result.stat().st_mtime > source.stat().st_mtime:
+        return
+    command = ["jupyter", "execute", "--timeout=1200", f"--output={result}", str(source)]
+    subprocess.run(command, check=True)
+
+
 def setup(app):
     app.connect("autodoc-process-signature", _constructor_signature)
     app.add_html_math_renderer("mathml", _renderer("inline"), _renderer("block"))
-    # Sphinx reads only below this folder.
-    shutil.copytree(HERE.parent / "examples", HERE / "tutorials", dirs_exist_ok=True)
+    TUTORIALS.mkdir(exist_ok=True)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(_run_notebook, sorted((HERE.parent / "examples").glob("*.ipynb"))))

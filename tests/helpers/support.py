@@ -64,7 +64,7 @@ def in_graph(function, *inputs):
 
 
 def eagerly(function, *inputs):
-    """Run operation by operation, which is quickest for a single call on a small input."""
+    """Run operation by operation, which is quickest for a single call with few steps."""
     tf.config.run_functions_eagerly(True)
     try:
         return to_numpy(function(*inputs))

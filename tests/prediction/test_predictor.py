@@ -7,7 +7,7 @@ import pytest
 import scipy.special
 from sionna.phy import SPEED_OF_LIGHT
 from sionna.phy.channel.tr38901 import TDL
-from support import assert_close, complex_normal, eagerly, symbol_starts
+from support import assert_close, complex_normal, in_graph, symbol_starts
 
 import ddlayers as dd
 
@@ -157,7 +157,7 @@ def test_users_and_ports_with_schedules_of_their_own():
         soundings=6,
     )
     y, h = sounded(rg, np.random.default_rng(2).uniform(-100, 100, (3, 2, len(DELAYS), 1)))
-    h_hat, err_var = eagerly(dd.ChannelPredictor(rg, *LAGS, AHEAD), y)
+    h_hat, err_var = in_graph(dd.ChannelPredictor(rg, *LAGS, AHEAD), y)
     for user, port in np.ndindex(3, 2):
         true, claimed = errors(h_hat, err_var, h, np.s_[:, :, :, user, port, :3])
         assert true < -12
@@ -171,7 +171,7 @@ def test_soundings_of_one_symbol_take_the_alias_nearest_to_zero():
         :, None, None, None, :, None
     ]
     y, h = sounded(rg, dopplers, 1e-3)
-    assert errors(*eagerly(dd.ChannelPredictor(rg, *LAGS, AHEAD), y), h)[0] < -25
+    assert errors(*in_graph(dd.ChannelPredictor(rg, *LAGS, AHEAD), y), h)[0] < -25
 
 
 def test_the_whole_grid_gives_the_same_as_its_srs_symbols():
@@ -179,7 +179,7 @@ def test_the_whole_grid_gives_the_same_as_its_srs_symbols():
     y, _ = sounded(rg, jakes(100))
     whole = complex_normal(np.random.default_rng(0), *y.shape[:3], rg.num_ofdm_symbols, FFT)
     whole[..., np.any(rg.pilot_pattern.mask, (0, 1, 3)), :] = y
-    assert_close(eagerly(usual(), whole)[:2], usual()(y)[:2], 1e-5)
+    assert_close(in_graph(usual(), whole)[:2], usual()(y)[:2], 1e-5)
 
 
 @pytest.mark.parametrize(

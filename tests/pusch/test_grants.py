@@ -11,7 +11,7 @@ from sionna.phy.channel import OFDMChannel, RayleighBlockFading
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.ofdm import OFDMDemodulator
-from support import assert_close, complex_normal, count_traces, eagerly, slow_if
+from support import assert_close, complex_normal, count_traces, eagerly, in_graph, slow_if
 
 import ddlayers as dd
 from ddlayers.kernels.qam import MixedQAM, SquareQAM
@@ -66,7 +66,7 @@ def test_a_stored_receiver_gives_each_users_bits_and_details():
     y, h = flat_fading(x, 0.02)
     made = dd.PUSCHReceiver(transmitter, num_iterations=1, return_details=True)
     receiver = dd.PUSCHReceiver.from_config(json.loads(json.dumps(made.get_config())))
-    decoded, details = eagerly(lambda: receiver(y, **given))
+    decoded, details = in_graph(lambda: receiver(y, **given))
     assert receiver.tb_sizes == transmitter.tb_sizes and len(set(receiver.tb_sizes)) == 3
     assert np.array_equal(decoded, bits)
     is_sent = np.any(x, (0, 3), keepdims=True)
@@ -100,7 +100,7 @@ def test_they_decode_at_360_km_h(route):
         y = OFDMDemodulator(rg.fft_size, -2, rg.cyclic_prefix_length)(y)
     else:
         options["input_domain"] = "time"
-    assert np.array_equal(eagerly(dd.PUSCHReceiver(transmitter, **options), y), bits)
+    assert np.array_equal(in_graph(dd.PUSCHReceiver(transmitter, **options), y), bits)
 
 
 def test_users_on_one_allocation_keep_its_grid_and_suit_sionnas_channel():
@@ -108,7 +108,7 @@ def test_users_on_one_allocation_keep_its_grid_and_suit_sionnas_channel():
     x, bits = transmitter(2)
     assert x.shape[3:] == (14, 24)
     y = OFDMChannel(RayleighBlockFading(1, 4, 2, 1), transmitter.resource_grid)(x, 0.003)
-    assert np.array_equal(eagerly(dd.PUSCHReceiver(transmitter), y), bits)
+    assert np.array_equal(in_graph(dd.PUSCHReceiver(transmitter), y), bits)
 
 
 def harq_link(first=0, **settings):
@@ -149,7 +149,7 @@ def retransmission():
     decoder = dd.TBDecoder(transmitter.tb_encoder, True)
     earlier = eagerly(decoder, 4 * transmitter.tb_encoder(bits) - 2)[2]
     y, h = flat_fading(transmitter(bits, rv=2), 4.0, 2)
-    both = eagerly(
+    both = in_graph(
         receiver, np.tile(y, (2, 1, 1, 1, 1)), None, None, 2, np.r_[0 * earlier, earlier]
     )
     return both, h[..., None, None], earlier, decoder
@@ -182,7 +182,7 @@ def test_ours_follows_the_standards_base_graph_and_sionnas_keeps_its_own():
     del stored["pusch_transmitter"]["has_standard_code"]
     x, bits = sionnas(2)
     for receiver in (dd.PUSCHReceiver(sionnas), dd.PUSCHReceiver.from_config(stored)):
-        assert np.array_equal(eagerly(receiver, x, 0.01), bits)
+        assert np.array_equal(in_graph(receiver, x, 0.01), bits)
 
 
 @pytest.mark.parametrize(("prbs", "mcs"), [(3, 0), (1, 28)])
@@ -196,7 +196,7 @@ def test_a_grant_that_sionna_refuses_decodes_in_both_receivers(prbs, mcs):
         nr.PUSCHReceiver(transmitter)
     theirs = nr.PUSCHReceiver(transmitter, tb_decoder=dd.TBDecoder(transmitter.tb_encoder))
     for receiver in (theirs, dd.PUSCHReceiver(transmitter)):
-        assert np.array_equal(eagerly(receiver, y, 1e-3), bits)
+        assert np.array_equal(in_graph(receiver, y, 1e-3), bits)
 
 
 def receiver_of(*configs):

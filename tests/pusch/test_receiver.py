@@ -11,7 +11,7 @@ from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.mapping import BinarySource
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator, ResourceGrid
 from sionna.phy.utils import sim_ber
-from support import assert_close, complex_normal, eagerly, for_any_batch, in_graph, slow_if
+from support import assert_close, complex_normal, for_any_batch, in_graph, slow_if
 
 import ddlayers as dd
 from ddlayers.coding.ldpc import LLR_MAX
@@ -108,7 +108,7 @@ def test_the_allocation_is_cut_from_the_whole_carrier():
     carrier[..., 3:12, 60:84] = x
     stored = dd.PUSCHReceiver.from_config(dd.PUSCHReceiver(transmitter).get_config())
     assert stored.tb_sizes == transmitter.tb_sizes == bits.shape[2:]
-    assert np.array_equal(eagerly(stored, carrier), bits)
+    assert np.array_equal(in_graph(stored, carrier), bits)
 
 
 def test_with_the_whole_carrier_the_lags_count_its_samples():
@@ -121,7 +121,7 @@ def test_with_the_whole_carrier_the_lags_count_its_samples():
     y = OFDMDemodulator(288, -6, 22)(dd.DoublySelectiveChannel(model, rg, -6, 16)(sent, 1e-3))
     # Counted in the allocation's own samples, these lags would not even fit.
     receiver = dd.PUSCHReceiver(transmitter, l_min=-6, l_max=24, num_iterations=1)
-    assert np.array_equal(eagerly(receiver, y), bits)
+    assert np.array_equal(in_graph(receiver, y), bits)
     with pytest.raises(ValueError, match="l_max=24 span"):
         receiver(x)
 

@@ -26,7 +26,7 @@ def receiver(record):
 
 
 @pytest.mark.parametrize("radio", [51, 41])
-@pytest.mark.parametrize("record", slow_if(range(10), 1))
+@pytest.mark.parametrize("record", slow_if(range(10), *range(1, 9)))
 def test_a_record_gives_the_base_stations_payload(record, radio):
     _, payload, y = example.read(RECORDING, record, radio)
     bits, crc_holds = eagerly(receiver(record), y)
