@@ -24,7 +24,8 @@ SMOOTHING = 0.5
 #: Jacobi sweeps. The weak components at the band's edges need the last ones.
 NUM_SWEEPS = 5
 #: Components under this share of the noise fade out, since continuing them would amplify it.
-FAINT = 1e-4
+#: With a hundredth of it, the error beside a sounded band is up to 2 dB larger.
+FAINT = 1e-2
 
 
 class DelayComponents(NamedTuple):
@@ -93,4 +94,6 @@ class DelayComponents(NamedTuple):
         delay = np.exp(-2j * np.pi * subcarriers * comb.l_min / fft_size)
         summed = shifted(summed, fft_size // 2)[..., :fft_size] * delay
         unexplained = tf.reduce_sum(self.profile, -1)[:, None] - tf.reduce_sum(abs2(summed), 1)
-        return tf.matmul(white, summed, transpose_a=True), tf.maximum(unexplained, 0)
+        responses = tf.matmul(white, summed, transpose_a=True)
+        # The loading counted as noise on the components, which they do not have.
+        return responses, tf.maximum(unexplained - FAINT * tf.reduce_sum(abs2(responses), 1), 0)

@@ -174,6 +174,16 @@ def test_soundings_of_one_symbol_take_the_alias_nearest_to_zero():
     assert errors(*in_graph(dd.ChannelPredictor(rg, *LAGS, AHEAD), y), h)[0] < -25
 
 
+def test_beside_the_sounded_band_it_fades_and_says_so():
+    rg = grid(dd.SRSConfig(comb=2, period=PERIOD, c_srs=0))
+    y, h = sounded(rg, jakes(50))
+    h_hat, err_var = in_graph(dd.ChannelPredictor(rg, *LAGS, AHEAD), y)
+    inside, beside = (errors(h_hat, err_var, h, np.s_[..., :3, band]) for band in np.s_[:48, 72:])
+    assert inside[0] < -15
+    assert beside[0] < db(abs(h[..., :3, 72:]) ** 2)
+    assert beside[1] == pytest.approx(db(POWERS.sum()), abs=2)
+
+
 def test_the_whole_grid_gives_the_same_as_its_srs_symbols():
     rg = usual().resource_grid
     y, _ = sounded(rg, jakes(100))
