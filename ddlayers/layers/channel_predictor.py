@@ -29,7 +29,8 @@ class ChannelPredictor(Layer):
 
     Soundings of one symbol cannot tell a Doppler from its aliases, which lie the sounding rate
     apart. The layer then takes the one nearest to zero, and ``err_var`` holds only if the Doppler
-    and CFO together stay under half that rate. Two or four symbols lift this limit.
+    and CFO together stay under half that rate. Two or four symbols reach further, though less so
+    with a long period: see the manual's limits.
 
     Parameters
     ----------

@@ -91,6 +91,7 @@ class SequentialDetector(Detector):
         - ``order``: ``[batch, data symbols]``, the attribute :attr:`order` for each example.
     """
 
+    _qam: SquareQAM
     _details = ("err_var", "h", "no_eff", "order", "x_hat")
 
     def __init__(
@@ -225,7 +226,7 @@ class SequentialDetector(Detector):
         settings = SequentialSettings(
             order=order,
             regression=self._pilots.regression,
-            qam=SquareQAM(self.num_bits_per_symbol),
+            qam=self._qam,
             occupied=frame.occupied,
             is_read=is_read,
             num_steps=self.num_iterations,

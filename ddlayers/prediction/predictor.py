@@ -67,13 +67,10 @@ class Predictor:
         delays = DelayComponents.learn(snapshots.values, self.combs)
         data = delays.analyse(snapshots.values)
         support = self._support(data, delays.power)
-        bands, ahead = (
-            Bands.around(*support, self._sounding_rate),
-            for_each_example(tf.constant(self._ahead), y),
-        )
+        bands = Bands.around(*support, self._sounding_rate)
         if self._has_equal_aliases:
             bands = bands.folded(support[1], self._sounding_rate)
-        span = self.combs[0].snapshot_span
+        span, ahead = self.combs[0].snapshot_span, for_each_example(tf.constant(self._ahead), y)
         wiener = WienerPredictor(bands, self._times, span, self._num_held, ahead)
         mean, error, spectrum = _predict(wiener, data, delays, bands)
 

@@ -11,8 +11,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
 from ..channel.responses import draw_responses, highest_dopplers
-from ..checks import arguments, inputs
-from ..grid.soundings import Soundings
+from ..checks import inputs
 from ..kernels.numerics import abs2, ratio, scale
 from ..layers.channel_predictor import ChannelPredictor
 from .predictors import PEERS, Peers
@@ -59,10 +58,10 @@ class SoundingLink:
                 f"channel_model={channel_model!r:.60} cannot be called. Pass a Sionna channel "
                 "model, or a list with one for each user, before the grid."
             )
-        self._soundings = soundings = Soundings(resource_grid)
         self._predictor = ChannelPredictor(resource_grid, l_min, l_max, ahead, precision=precision)
+        self._soundings = soundings = self._predictor._frame
         self._peers = Peers(self._predictor)
-        self._times = np.r_[soundings.times, arguments.times_ahead(ahead)]
+        self._times = np.r_[soundings.times, self._predictor.ahead]
         num_users, spacing = soundings.stream_shape[0], soundings.subcarrier_spacing
         cfos = checks.frequency_offsets(frequency_offset, num_users, spacing)
         self._rotation = np.exp(2j * np.pi * np.outer(cfos, self._times))[:, None, :, None]
