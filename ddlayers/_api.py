@@ -21,6 +21,7 @@ from .layers.symbol_phases import SymbolPhases
 from .layers.tb_decoder import TBDecoder
 from .layers.tb_encoder import TBEncoder
 from .layers.tracking_detector import TrackingDetector
+from .layers.turbo_iteration import TurboIteration
 from .nr.high_speed_train import HighSpeedTrain
 from .nr.srs_config import SRSConfig
 from .nr.srs_generator import nr_srs
@@ -60,6 +61,7 @@ __all__ = [
     "TBDecoder",
     "TBEncoder",
     "TrackingDetector",
+    "TurboIteration",
     "blocks_to_ofdm_channel",
     "blocks_to_time_channel",
     "doppler_from_speed",

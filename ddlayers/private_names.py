@@ -14,6 +14,7 @@ IMPORTED = {
     "keras_state": "keras.src.backend.common.global_state:get_global_attribute",
     "stateless": "keras.src.backend.common.stateless_scope:in_stateless_scope",
     "tape": "tensorflow.python.eager.record:could_possibly_record",
+    "unrecorded": "tensorflow.python.eager.record:stop_recording",
     "context": "tensorflow.python.eager.context:context_safe",
 }
 # fmt: off
@@ -33,7 +34,9 @@ ATTRIBUTES = {
     "PUSCHTransmitter": (
         "tb_size", "target_coderate", "num_bits_per_symbol", "n_rnti", "n_id", "pusch_configs",
         "pusch_config", "resource_grid", "pilot_pattern", "tb_encoder", "layer_mapper", "precoder",
+        "precoding",
     ),
+    "PUSCHPrecoder": ("w",),
     "TDL": (
         *_MOTION, "scale_delays", "num_sinusoids", "los_angle_of_arrival", "num_rx_ant",
         "num_tx_ant", "spatial_corr_mat_sqrt", "rx_corr_mat_sqrt", "tx_corr_mat_sqrt",
@@ -83,6 +86,11 @@ def write(target: Any, values: dict[str, Any]) -> None:
 def tape_is_recording() -> bool:
     """Whether an eager call may be differentiated."""
     return bool(imported("tape")())
+
+
+def unrecorded() -> Any:
+    """A context in which no tape records."""
+    return imported("unrecorded")()
 
 
 def keras_is_training() -> bool:

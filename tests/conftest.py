@@ -42,5 +42,5 @@ def without_xla(monkeypatch):
 
     monkeypatch.setattr(tf, "function", uncompiled)
     # No other test may inherit a receiver that was not compiled.
-    unshared = functools.cache(pusch_receiver._receiver.__wrapped__)
-    monkeypatch.setattr(pusch_receiver, "_receiver", unshared)
+    unshared = functools.cache(pusch_receiver.shared_receiver.__wrapped__)
+    monkeypatch.setattr(pusch_receiver, "shared_receiver", unshared)

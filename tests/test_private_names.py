@@ -37,6 +37,7 @@ INSTANCES = {
     "PUSCHTransmitter": lambda: sionna.phy.nr.PUSCHTransmitter(
         sionna.phy.nr.PUSCHConfig(precoding="codebook", num_antenna_ports=2)
     ),
+    "PUSCHPrecoder": lambda: sionna.phy.nr.PUSCHPrecoder([np.ones((2, 1))]),
     "Demapper": lambda: sionna.phy.mapping.Demapper("app", "qam", 2),
     "SymbolLogits2LLRs": lambda: sionna.phy.mapping.SymbolLogits2LLRs("app", 2),
     "TDL": lambda: TDL("A", 1e-7, 3.5e9),
@@ -57,6 +58,13 @@ def test_a_tape_is_seen():
         tape.watch(tf.ones(1))
         assert private_names.tape_is_recording()
     assert not private_names.tape_is_recording()
+
+
+def test_a_tape_can_be_stopped():
+    with tf.GradientTape() as tape, private_names.unrecorded():
+        tape.watch(x := tf.ones(1))
+        y = 2 * x
+    assert tape.gradient(y, x) is None
 
 
 def test_the_training_flag_is_seen():

@@ -57,8 +57,8 @@ class CodeFeedback:
         self._decoder = ResumableDecoder(encoder, sent_variables(encoder), precision)
 
     def __call__(self, llr: tf.Tensor) -> tf.Tensor:
-        """Both are ``[row, subcarrier * bit]``."""
+        """Both are ``[row, subcarrier * bit]``. No gradient passes."""
         coded = tf.reshape(tf.gather(llr, self._places, axis=1), [-1, self._n])
-        extrinsic = self._decoder.decode(coded, NUM_DECODER_ITERATIONS).extrinsic
-        extrinsic = tf.reshape(extrinsic, [-1, self._length])
+        extrinsic = self._decoder.decode(tf.stop_gradient(coded), NUM_DECODER_ITERATIONS).extrinsic
+        extrinsic = tf.stop_gradient(tf.reshape(extrinsic, [-1, self._length]))
         return tf.ensure_shape(tf.gather(extrinsic, self._coded_bits, axis=1), llr.shape)

@@ -65,7 +65,7 @@ class Posterior(NamedTuple):
 
 
 class ResumableDecoder:
-    """LLRs are ``[block, coded bit]``, and messages ``[block, edge]``. No gradient passes.
+    """LLRs are ``[block, coded bit]``, and messages ``[block, edge]``.
 
     ``sent`` is each coded bit's variable node.
     """
@@ -97,7 +97,7 @@ class ResumableDecoder:
         self, llr: tf.Tensor, num_steps: int, messages: tf.Tensor | None = None
     ) -> Posterior:
         """Take ``num_steps`` of belief propagation, from ``messages`` unless those are zero."""
-        given = tf.clip_by_value(tf.stop_gradient(llr), -LLR_MAX, LLR_MAX)
+        given = tf.clip_by_value(llr, -LLR_MAX, LLR_MAX)
         llr = tf.gather(tf.pad(given, [(0, 0), (0, 1)]), self._sources, axis=1) + self._known
         first = tf.gather(tf.tanh(llr / 2), self._variables, axis=1)
         if messages is None:
@@ -105,13 +105,13 @@ class ResumableDecoder:
         else:
             messages = tf.where(tf.reduce_all(messages == 0, 1, keepdims=True), first, messages)
         posterior, state = self._decoder(llr, num_iter=num_steps, msg_v2c=tf.transpose(messages))
-        posterior = tf.stop_gradient(tf.ensure_shape(posterior, llr.shape))
+        posterior = tf.ensure_shape(posterior, llr.shape)
         coded = tf.gather(posterior, self._sent, axis=1)
         return Posterior(
             posterior[:, : self._num_information_bits],
             tf.where(abs(coded) < LLR_MAX, EXTRINSIC_SCALE * (coded - given), coded),
             self._parity_holds(posterior),
-            tf.stop_gradient(tf.ensure_shape(tf.transpose(state), messages.shape)),
+            tf.ensure_shape(tf.transpose(state), messages.shape),
         )
 
     def _parity_holds(self, posterior: tf.Tensor) -> tf.Tensor:

@@ -90,10 +90,10 @@ class TransportCode:
         # On its own, the CRC would get a new chance to pass by accident in each iteration.
         passed = self._segmentation.code_block_crc.holds(bits) & parity_holds
         passed = tf.ensure_shape(passed, bits.shape[:1])
-        known = where_example(passed, np.inf * (self._buffers(bits) - 0.5), extrinsic + combined)
+        certain = tf.stop_gradient(np.inf * (self._buffers(bits) - 0.5))
+        known = where_example(passed, certain, extrinsic + combined)
         prior = tf.clip_by_value(self._matching.select(known, sent.rv) - llr, -LLR_MAX, LLR_MAX)
-        # No gradient passes the decoder, as none passes a hard decision.
-        return tf.nest.map_structure(tf.stop_gradient, (Decoded(bits, passed, messages), prior))
+        return Decoded(bits, passed, messages), prior
 
     def transport_blocks(self, decoded: Decoded) -> tuple[tf.Tensor, tf.Tensor]:
         """The bits, and ``[block]``: whether each one's CRC holds."""

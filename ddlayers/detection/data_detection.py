@@ -23,7 +23,7 @@ from ..kernels.small_matrices import diagonal, diagonal_matrix
 from ..kernels.spatial import SpatialPosterior
 from ..kernels.spreading import Spreading
 from ..kernels.streams import by_stream, for_each_stream, into_batch
-from .expectation_propagation import Sites, Solution, solve
+from .expectation_propagation import DAMPING, Sites, Solution, solve
 
 #: Maps the detector's LLRs to a code's extrinsic LLRs, for ``Layout.prior``.
 Decoder = Callable[[tf.Tensor], tf.Tensor]
@@ -122,9 +122,10 @@ class DataDetector(NamedTuple):
         information: tf.Tensor | None,
         layout: Layout,
         decorrelate: Callable[[tf.Tensor], tf.Tensor] = tf.identity,
+        damping: tf.Tensor = DAMPING,
     ) -> Decisions:
         """The symbols' posterior, the sites that match it, and the cavities behind both."""
-        mean, variance, sites = self._match(solution.cavity, solution.sites, layout.prior)
+        mean, variance, sites = self._match(solution.cavity, solution.sites, layout.prior, damping)
         decided = SoftSymbols(mean, variance)
         if information is not None:
             # The streams' errors are correlated, in directions that the antennas barely receive.
@@ -137,16 +138,16 @@ class DataDetector(NamedTuple):
         return Decisions(layout.with_pilots(decided), sites, solution.cavity)
 
     def _match(
-        self, cavity: Equalized, sites: Sites, prior: tf.Tensor | None
+        self, cavity: Equalized, sites: Sites, prior: tf.Tensor | None, damping: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, Sites]:
         """Each subcarrier's posterior mean and variance, and the sites that match them."""
         if (spreading := self.spreading) is None:
             mean, variance = self.qam.posterior(*cavity, prior)
             least = LEAST_PRECISION if self.num_streams == 1 else 0.0
-            return mean, variance, sites.match(cavity, mean, variance, least)
+            return mean, variance, sites.match(cavity, mean, variance, least, damping)
         white = spreading.whitened(cavity, *sites)
         moments = spreading.moments(*self.qam.posterior(*spreading.symbols(white), prior))
-        sites = sites.match(white, *moments, 0.0)
+        sites = sites.match(white, *moments, 0.0, damping)
         # The errors lie in the fades. Their mean over the band would bias the channel towards zero.
         variance = 1 / (cavity.precision + 1 / sites.variance)
         correction = scale(cavity.precision * variance, cavity.symbols - sites.mean)

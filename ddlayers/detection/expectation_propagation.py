@@ -33,15 +33,20 @@ class Sites(NamedTuple):
     variance: tf.Tensor
 
     def match(
-        self, cavity: Equalized, mean: tf.Tensor, variance: tf.Tensor, least: float
+        self,
+        cavity: Equalized,
+        mean: tf.Tensor,
+        variance: tf.Tensor,
+        least: float,
+        damping: tf.Tensor = DAMPING,
     ) -> "Sites":
         """Match these moments. A site keeps at least ``least`` of its cavity's precision."""
         posterior = 1 / tf.maximum(variance, 1 / (MOST_PRECISION * cavity.precision))
         precision = tf.maximum(posterior - cavity.precision, 1 + least * cavity.precision)
         target = mean + scale(cavity.precision / precision, mean - cavity.symbols)
         return Sites(
-            target + scale(DAMPING, self.mean - target),
-            1 / precision + DAMPING * (self.variance - 1 / precision),
+            target + scale(damping, self.mean - target),
+            1 / precision + damping * (self.variance - 1 / precision),
         )
 
 

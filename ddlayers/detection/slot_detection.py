@@ -16,20 +16,48 @@ import tensorflow as tf
 
 from ..estimation.evidence import Evidence
 from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
+from ..estimation.spectrum_prior import SpectrumPrior
 from ..kernels.equalization import Equalized
 from ..kernels.loops import repeat
 from ..kernels.numerics import abs2, inner, ratio
-from ..kernels.operator import SymbolChannel
+from ..kernels.steps import Run
 from ..kernels.streams import sum_streams
 from .data_detection import DataDetector, Decisions, Layout
+from .expectation_propagation import DAMPING
+from .given_channel import GivenChannel
 
+#: Rounds in a turbo iteration. One more detection follows them.
+NUM_ROUNDS = 3
 #: A stream's decisions count half where its channel's error over its power is this share of the
 #: constellation's least squared distance.
 ADMITTED_ERROR = 0.7
 
 
+class RoundTuning(NamedTuple):
+    """Factors for each detection, or for each fit to it. All are 1 by default."""
+
+    #: On the odds of EP's damping, and on the noise that the detector assumes.
+    damping: tf.Tensor
+    noise_scale: tf.Tensor
+    #: On ``ADMITTED_ERROR``, and on the channel's step.
+    admission: tf.Tensor
+    step_size: tf.Tensor
+
+
+class Symbols(NamedTuple):
+    """What the rounds of one iteration read. The symbols are in the batch."""
+
+    received: tf.Tensor
+    layout: Layout
+    #: ``[batch * symbol * stream, 1]``: the share of the data's variance that the decoder removed.
+    decoded: tf.Tensor
+    #: A channel from elsewhere, and whether this iteration detects with it.
+    given: GivenChannel | None
+    uses_given: tf.Tensor
+
+
 class _State(NamedTuple):
-    """What passes from round to round. The symbols are in the batch."""
+    """What passes from round to round."""
 
     estimate: SlotEstimate
     decisions: Decisions
@@ -37,10 +65,10 @@ class _State(NamedTuple):
     misfit: tf.Tensor
 
 
-class _Detection(NamedTuple):
+class Detection(NamedTuple):
     """Behind the whitening filter, where the noise and the interference have the variance 1."""
 
-    channel: SymbolChannel
+    responses: tf.Tensor
     residual: tf.Tensor
     #: The noise plus the error of all streams' channels, or the last misfit if that is larger.
     disturbance: tf.Tensor
@@ -55,50 +83,101 @@ class SlotDetector(NamedTuple):
     #: The least distance in each stream's constellation.
     spacing: float | np.ndarray
 
-    def iterate(
-        self, slot: Slot, estimate: SlotEstimate, prior: tf.Tensor, num_rounds: int
-    ) -> tuple[SlotEstimate, Equalized]:
-        """The next estimate, and the QAM symbols' estimates under it.
+    def begin(
+        self,
+        slot: Slot,
+        prior: tf.Tensor,
+        given: GivenChannel | None,
+        uses_given: tf.Tensor,
+    ) -> tuple[Symbols, Decisions, tf.Tensor]:
+        """The arguments of :meth:`iterate`.
 
-        Those and the ``prior`` LLRs are ``[batch * stream, symbol, subcarrier (* bit)]``.
+        The ``prior`` LLRs are ``[batch * stream, symbol, subcarrier * bit]``.
         """
         symbols, frame = self.estimator.all_symbols, self.estimator.basis.frame
         data = symbols.by_element(frame.data, slot.level, slot.level.dtype)
         layout = Layout(symbols.sent_pilots(slot.pilots), data, symbols.folded(prior))
         received, first = symbols.received(slot.spectra), self.detector.start(layout)
-        count = frame.num_streams
+        unknown = ratio(*(tf.reduce_sum(x, 1, keepdims=True) for x in (first.sent.variance, data)))
+        misfit = tf.ones_like(tf.math.real(received[:, 0, :1]))
+        return Symbols(received, layout, 1 - unknown, given, uses_given), first, misfit
 
-        def one_round(_: tf.Tensor, last: _State) -> _State:
-            found, responses, residual = self._detect(received, last, layout)
-            sent = found.decisions.sent
-            uncertain = sent.uncertain_energy(found.channel.responses)
-            misfit = inner(found.residual, found.residual) + sum_streams(uncertain, count)
-            misfit = tf.reduce_mean(misfit, 1, keepdims=True) / len(frame.bins)
-            weights = self._weights(last.estimate, found, misfit, first, layout)
-            evidence = Evidence(responses, residual, sent, *weights)
-            estimate = self.estimator.update(slot, last.estimate, evidence)
-            return _State(estimate, found.decisions, misfit)
+    def iterate(
+        self,
+        run: Run,
+        slot: Slot,
+        estimate: SlotEstimate,
+        begun: tuple[Symbols, Decisions, tf.Tensor],
+        tuning: RoundTuning,
+        prior: SpectrumPrior,
+    ) -> tuple[SlotEstimate, Detection]:
+        """The estimate after the rounds, and the detection under it."""
+        symbols, *first = begun
 
-        start = _State(estimate, first, tf.ones_like(tf.math.real(received[:, 0, :1])))
-        last = repeat(one_round, start, num_rounds)
-        data = self.detector.estimates(*self._detect(received, last, layout)[0], layout)
-        return last.estimate, Equalized(*map(symbols.unfolded, data))
+        def one_round(index: tf.Tensor, last: _State) -> _State:
+            found = run(self._detect, symbols, last, tuning, index)
+            return run(self._fit, slot, symbols, last.estimate, *found, tuning, index, prior)
+
+        last = repeat(one_round, _State(estimate, *first), NUM_ROUNDS)
+        return last.estimate, run(self._detect, symbols, last, tuning, tf.constant(NUM_ROUNDS))[0]
+
+    def estimates(self, found: Detection, layout: Layout) -> Equalized:
+        """The QAM symbols' estimates, ``[batch * stream, symbol, subcarrier]``."""
+        symbols = self.estimator.all_symbols
+        data = self.detector.estimates(symbols.channel(found.responses), *found[1:], layout)
+        return Equalized(*map(symbols.unfolded, data))
 
     def _detect(
-        self, received: tf.Tensor, last: _State, layout: Layout
-    ) -> tuple[_Detection, tf.Tensor, tf.Tensor]:
-        """Also the responses and the residual at the antennas."""
-        symbols, estimate = self.estimator.all_symbols, last.estimate
-        channel = symbols.channel(self.estimator.responses(symbols, estimate))
+        self, read: Symbols, last: _State, tuning: RoundTuning, index: tf.Tensor
+    ) -> tuple[Detection, tf.Tensor, tf.Tensor]:
+        """Also the estimate's responses and its residual, at the antennas."""
+        symbols, estimate, layout = self.estimator.all_symbols, last.estimate, read.layout
+        channel = own = symbols.channel(self.estimator.responses(symbols, estimate))
+        error = self._channel_error(estimate)
+        if (given := read.given) is not None:
+            responses = tf.where(read.uses_given, given.in_place_of(own.responses), own.responses)
+            given_error = given.error_over_noise(symbols, estimate.noise.floor)
+            channel = symbols.channel(responses)
+            error = tf.where(read.uses_given, given_error, error)
         whiten = functools.partial(estimate.noise.whiten, symbols)
         white = symbols.channel(whiten(channel.responses))
-        disturbance = tf.maximum(1 + self._channel_error(estimate), last.misfit)
-        residual = whiten(received - channel.apply(last.decisions.sent.mean))
-        solved = self.detector.equalize(white, residual, disturbance, last.decisions, layout)
-        decisions = self.detector.decide(*solved, layout)
-        residual = received - channel.apply(decisions.sent.mean)
-        found = _Detection(white, whiten(residual), disturbance, decisions)
-        return found, channel.responses, residual
+        disturbance = tf.maximum(1 + error, last.misfit)
+        odds, noise_scale = (tf.gather(x, index) for x in (tuning.damping, tuning.noise_scale))
+
+        residual = whiten(read.received - channel.apply(last.decisions.sent.mean))
+        noise = noise_scale * disturbance
+        solved = self.detector.equalize(white, residual, noise, last.decisions, layout)
+        damping = DAMPING * odds / (1 + DAMPING * (odds - 1))
+        decisions = self.detector.decide(*solved, layout, damping=damping)
+        residual = read.received - channel.apply(decisions.sent.mean)
+        found = Detection(white.responses, whiten(residual), disturbance, decisions)
+        if given is not None:
+            residual = read.received - own.apply(decisions.sent.mean)
+        return found, own.responses, residual
+
+    def _fit(
+        self,
+        slot: Slot,
+        read: Symbols,
+        estimate: SlotEstimate,
+        found: Detection,
+        responses: tf.Tensor,
+        residual: tf.Tensor,
+        tuning: RoundTuning,
+        index: tf.Tensor,
+        prior: SpectrumPrior,
+    ) -> _State:
+        frame, sent = self.estimator.basis.frame, found.decisions.sent
+        uncertain = sum_streams(sent.uncertain_energy(found.responses), frame.num_streams)
+        misfit = inner(found.residual, found.residual) + uncertain
+        misfit = tf.reduce_mean(misfit, 1, keepdims=True) / len(frame.bins)
+        admission, step_size = (tf.gather(x, index) for x in (tuning.admission, tuning.step_size))
+        # What the decoder knows holds at any phase.
+        admitted = tf.maximum(self._admitted(estimate, found.responses, admission), read.decoded)
+        weights = self._weights(estimate, found, misfit, admitted, read.layout.data)
+        evidence = Evidence(responses, residual, sent, *weights)
+        estimate = self.estimator.update(slot, estimate, evidence, prior, step_size)
+        return _State(estimate, found.decisions, misfit)
 
     def _channel_error(self, estimate: SlotEstimate) -> tf.Tensor:
         """``[batch * symbol, 1]``: that of all streams, in the beams in which they arrive."""
@@ -111,26 +190,25 @@ class SlotDetector(NamedTuple):
     def _weights(
         self,
         estimate: SlotEstimate,
-        found: _Detection,
+        found: Detection,
         misfit: tf.Tensor,
-        first: Decisions,
-        layout: Layout,
+        admitted: tf.Tensor,
+        data: tf.Tensor,
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """The last three fields of ``Evidence``."""
-        symbols, data = self.estimator.all_symbols, layout.data
-        # What the decoder knows holds at any phase.
-        unknown = ratio(*(tf.reduce_sum(x, 1, keepdims=True) for x in (first.sent.variance, data)))
-        admitted = tf.maximum(self._admitted(estimate, found.channel.responses), 1 - unknown)
+        symbols = self.estimator.all_symbols
         is_data = symbols.basis.frame.is_data[:, None]
         has_data = symbols.by_element(is_data, estimate.noise.floor, misfit.dtype)
         disturbance = tf.maximum(1 - has_data + has_data * found.disturbance, misfit)
         certainty = found.decisions.certainty
         return 1 - data + data * admitted, 1 - data + data * certainty, 1 / disturbance
 
-    def _admitted(self, estimate: SlotEstimate, responses: tf.Tensor) -> tf.Tensor:
+    def _admitted(
+        self, estimate: SlotEstimate, responses: tf.Tensor, admission: tf.Tensor
+    ) -> tf.Tensor:
         """``[batch * symbol * stream, 1]``: from 1 for a known channel, to 0."""
         symbols = self.estimator.all_symbols
-        power = tf.reduce_sum(abs2(responses), [1, 2, 3])[:, None]
+        power = admission * tf.reduce_sum(abs2(responses), [1, 2, 3])[:, None]
         error = tf.cast(self.estimator.beam_errors(estimate), power.dtype)
         error = symbols.folded(tf.reduce_sum(error, -1, keepdims=True))
         shares = ADMITTED_ERROR * self.spacing**2 / symbols.basis.frame.bands.sum(1)

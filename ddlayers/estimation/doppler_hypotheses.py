@@ -17,7 +17,7 @@ from collections.abc import Iterator
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.numerics import abs2, double, scale, swap_axes
+from ..kernels.numerics import double, scale, short_sum, swap_axes
 from ..kernels.streams import by_stream, into_batch
 from .slot_basis import LEADING_ORDERS, SymbolSet
 from .spectrum import Spectrum
@@ -87,9 +87,9 @@ class DopplerHypotheses:
         scales = distinct[:, None] * self._gains[:, None, :LEADING_ORDERS]
         scales = scales.reshape(*scales.shape[:2], -1)
         powers, vectors = np.linalg.eigh(scales[..., None] * covariance * scales[..., None, :])
-        #: ``[stream, hypothesis, eigenvector]``, and ``[stream, measurement, ...]`` likewise.
-        self._powers = np.maximum(powers, 0)[streams.ravel()]
-        self._vectors = vectors.conj().swapaxes(1, 2)[streams.ravel()]
+        #: ``[stream, eigenvector, hypothesis]``, and ``[stream, measurement, ...]`` likewise.
+        self._powers = np.maximum(powers, 0).swapaxes(1, 2)[streams.ravel()]
+        self._vectors = vectors.conj().transpose(0, 2, 3, 1)[streams.ravel()]
 
     @property
     def prior_mean(self) -> np.ndarray:
@@ -105,12 +105,18 @@ class DopplerHypotheses:
         whitening = tf.constant(whitening[..., None, None], dtype.real_dtype)
         white = scale(whitening, by_stream(chosen, num_streams))
         white = tf.reshape(white, [-1, num_streams, self._vectors.shape[1], *chosen.shape[3:]])
-        projected = tf.einsum("bsjar,sjhe->sbarhe", white, tf.constant(self._vectors, dtype))
         power = beam_gains[..., None] * power[:, None]
         power = tf.cast(swap_axes(by_stream(power, num_streams), 0, 1), dtype.real_dtype)
+        # In real numbers, with the hypotheses last, XLA vectorises all of this.
+        parts = tf.concat([tf.math.real(white), tf.math.imag(white)], 2)
+        rows = np.concatenate([self._vectors, 1j * self._vectors], 1)
+        real, imaginary = (
+            tf.einsum("bsjar,sjeh->sbareh", parts, tf.constant(x, parts.dtype))
+            for x in (rows.real, rows.imag)
+        )
         variance = 1 + power[..., None, None] * self._powers[:, None, None, None]
-        misfit = abs2(projected) / variance + tf.math.log(variance)
-        misfit = into_batch(swap_axes(tf.reduce_sum(misfit, [2, 3, 5]), 0, 1))
+        misfit = short_sum((real**2 + imaginary**2) / variance + tf.math.log(variance), 4)
+        misfit = into_batch(swap_axes(tf.reduce_sum(misfit, [2, 3]), 0, 1))
         misfit = self._tempering * self._basis.sum_by_user(double(misfit))
         posterior = tf.nn.softmax(np.log(self._prior) - misfit)
         return spectrum._replace(doppler=posterior @ self._spectra, gains=posterior @ self._gains)

@@ -67,8 +67,8 @@ class Likelihood:
         score = tf.einsum("bac,bnpar->bnpcr", tf.math.conj(beams.vectors), score)
         return tf.cast(scale(amplitudes, fitted) + scale(1 / amplitudes, score), self._score.dtype)
 
-    def newton_step(self, spectrum: Spectrum, posterior: Posterior) -> tf.Tensor:
-        """The white coefficients after conjugate gradients (CG)."""
+    def newton_step(self, spectrum: Spectrum, posterior: Posterior, size: tf.Tensor) -> tf.Tensor:
+        """The white coefficients after conjugate gradients (CG), whose step has a factor."""
         symbols, start = self._symbols, posterior.to_white(self._coefficients)
 
         def flat(x: tf.Tensor) -> tf.Tensor:
@@ -93,7 +93,7 @@ class Likelihood:
             lambda x: scale(variance, x),
             symbols.num_streams,
         )
-        return shaped(new)
+        return start + scale(size, shaped(new) - start)
 
     def _energy(self, weights: tf.Tensor) -> tf.Tensor:
         """``[batch * stream, symbol, order]``."""

@@ -17,7 +17,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..kernels.numerics import abs2, ratio, real_product, scale
-from ..kernels.small_matrices import on_last_axes, whitener
+from ..kernels.small_matrices import matmul, on_last_axes, whitener
 from ..kernels.streams import by_stream, for_each_stream, sum_streams
 from .channel_fit import LEAST_FREEDOM, LEAST_NOISE
 from .evidence import Evidence
@@ -116,7 +116,7 @@ class NoiseCovariance(NamedTuple):
         sample, slack = _in_windows(tiles, products, errors, counts, squares)
         sample += diagonal_covariance(noise - floor)[:, None, None]
         white = on_last_axes(whitener, shrunk(sample, noise[:, None, None], slack))
-        precision = tf.matmul(white, white, adjoint_a=True)
+        precision = matmul(tf.linalg.adjoint(white), white)
         misfit = tf.reduce_mean(real_product(residual, tiles.times(precision, residual)), 1)
         misfit, counted = (by_stream(x, num_symbols) for x in (misfit, counted))
         spikes = _spikes(misfit, counted, given.shape[1])
@@ -144,9 +144,9 @@ def _floor_and_total(
     # Among two antennas, a neighbour is at most twice the mean power. The precision alone would
     # then hardly reject it, and the floor would never leave that mean.
     diagonal = tf.math.real(tf.linalg.diag_part(precision))
-    nulls = precision @ scale(1 / diagonal[..., None], precision)
+    nulls = matmul(precision, scale(1 / diagonal[..., None], precision))
     trust = ratio(trusted, counts)[..., None]
-    behind = trust * tf.reduce_sum(real_product(nulls, nulls @ products), -1)
+    behind = trust * tf.reduce_sum(real_product(nulls, matmul(nulls, products)), -1)
     gain = trusted[..., None] * tf.reduce_sum(abs2(nulls), -1)
     before = trust * tf.math.real(tf.linalg.diag_part(products))
     sums = [tf.reduce_sum(x, [1, 2]) for x in (behind, gain, before, trusted[..., None])]

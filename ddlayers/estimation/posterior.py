@@ -16,13 +16,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.jacobi import eigh
+from ..kernels.jacobi import converged_eigh
 from ..kernels.numerics import as_complex
 from ..kernels.small_matrices import whitener
 from .slot_basis import SymbolSet
 
-#: Jacobi sweeps. What they leave off the diagonal counts as zero; after three, that is 0.1%.
-NUM_SWEEPS = 4
 #: Added to a prior's diagonal, whose entries are about 1, so that it can be inverted.
 LOADING = 1e-7
 
@@ -42,7 +40,7 @@ class Eigenbasis(NamedTuple):
         prior += LOADING * np.eye(prior.shape[1])
         white = whitener(prior)
         root = tf.matmul(prior, white, adjoint_b=True)
-        gains, rotation = eigh(tf.matmul(root, information @ root, adjoint_a=True), NUM_SWEEPS)
+        gains, rotation = converged_eigh(tf.matmul(root, information @ root, adjoint_a=True))
         return cls(
             root @ rotation, tf.matmul(rotation, white, adjoint_a=True), tf.maximum(gains, 0)
         )

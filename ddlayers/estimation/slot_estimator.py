@@ -20,6 +20,7 @@ import tensorflow as tf
 from ..grid.layout import noise_per_antenna, received_spectra, signal_level
 from ..kernels.loops import repeat
 from ..kernels.numerics import abs2, double, ratio, scale
+from ..kernels.steps import Run, directly
 from ..kernels.streams import for_each_stream, over_batch, sum_streams
 from .channel_fit import SoftSymbols
 from .doppler_hypotheses import DopplerHypotheses
@@ -29,6 +30,7 @@ from .noise_covariance import NoiseCovariance
 from .posterior import Eigenbasis, Posterior
 from .slot_basis import SlotBasis, SymbolSet, in_kl_basis
 from .spectrum import Spectrum
+from .spectrum_prior import SpectrumPrior
 
 
 class Slot(NamedTuple):
@@ -84,28 +86,31 @@ class SlotEstimator:
         least_noise = tf.maximum(given, is_silent)
         return Slot(spectra, over_batch(pilots, y), level, least_noise)
 
-    def from_pilots(self, slot: Slot, num_steps: int) -> SlotEstimate:
+    def from_pilots(
+        self, slot: Slot, num_steps: int, prior: SpectrumPrior | None = None, run: Run = directly
+    ) -> SlotEstimate:
         """The first step takes the whole signal for noise, and each later one what is left.
 
         Several streams take one step before those, with no test of the Doppler. Until the others'
         pilots are fitted, they would pass for a stream's ICI.
         """
-        symbols, untested = self._pilot_symbols, int(self.all_symbols.num_streams > 1)
-        received = symbols.received(slot.spectra)
-        sent = SoftSymbols.known(symbols.sent_pilots(slot.pilots))
-        one, weight = tf.ones_like(sent.variance), tf.ones_like(tf.math.real(received[:, 0, :1]))
+        untested = int(self.all_symbols.num_streams > 1)
 
         def step(index: tf.Tensor, estimate: SlotEstimate) -> SlotEstimate:
-            responses = self.responses(symbols, estimate)
-            residual = received - symbols.channel(responses).apply(sent.mean)
-            evidence = Evidence(responses, residual, sent, one, one, weight)
-            return self._step(symbols, slot, estimate, evidence, index >= untested)
+            return run(self._pilot_step, slot, estimate, prior, index >= untested)
 
-        return repeat(step, self._nothing_known(slot), untested + num_steps)
+        return repeat(step, run(self._nothing_known, slot), untested + num_steps)
 
-    def update(self, slot: Slot, estimate: SlotEstimate, evidence: Evidence) -> SlotEstimate:
+    def update(
+        self,
+        slot: Slot,
+        estimate: SlotEstimate,
+        evidence: Evidence,
+        prior: SpectrumPrior,
+        step_size: tf.Tensor,
+    ) -> SlotEstimate:
         """One step on the ``evidence`` of all symbols."""
-        return self._step(self.all_symbols, slot, estimate, evidence)
+        return self._step(self.all_symbols, slot, estimate, evidence, prior, double(step_size))
 
     def responses(self, symbols: SymbolSet, estimate: SlotEstimate) -> tf.Tensor:
         """``[batch * symbol * stream, antenna, order, subcarrier]``."""
@@ -130,6 +135,17 @@ class SlotEstimator:
         zero = tf.zeros_like(posterior.variance, tf.complex128)
         return SlotEstimate(zero, spectrum, noise, posterior, one)
 
+    def _pilot_step(
+        self, slot: Slot, last: SlotEstimate, prior: SpectrumPrior | None, tests_doppler: tf.Tensor
+    ) -> SlotEstimate:
+        symbols = self._pilot_symbols
+        received, responses = symbols.received(slot.spectra), self.responses(symbols, last)
+        sent = SoftSymbols.known(symbols.sent_pilots(slot.pilots))
+        one, weight = tf.ones_like(sent.variance), tf.ones_like(tf.math.real(received[:, 0, :1]))
+        residual = received - symbols.channel(responses).apply(sent.mean)
+        evidence = Evidence(responses, residual, sent, one, one, weight)
+        return self._step(symbols, slot, last, evidence, prior, 1.0, tests_doppler)
+
     def _learn_noise(
         self, symbols: SymbolSet, slot: Slot, last: SlotEstimate, evidence: Evidence
     ) -> NoiseCovariance:
@@ -150,6 +166,8 @@ class SlotEstimator:
         slot: Slot,
         last: SlotEstimate,
         evidence: Evidence,
+        prior: SpectrumPrior | None,
+        step_size: tf.Tensor,
         tests_doppler: tf.Tensor = False,
     ) -> SlotEstimate:
         """The noise; then the channel; then its prior."""
@@ -161,17 +179,20 @@ class SlotEstimator:
         if on_pilots:
             matched = likelihood.matched(spectrum, beams)
             tested = self._hypotheses.test(spectrum, matched, beams.gains)
+            tested = tested.with_doppler(basis, tested.doppler, prior)
             spectrum = tf.nest.map_structure(
                 functools.partial(tf.where, tests_doppler), tested, spectrum
             )
         posterior = spectrum.posterior(basis, symbols.information(energy, spectrum.gains), beams)
-        white = likelihood.newton_step(spectrum, posterior)
+        white = likelihood.newton_step(spectrum, posterior, step_size)
 
-        learnt = spectrum.learn_delays(basis, posterior, white).learn_spatial(posterior, white)
+        learnt = spectrum.learn_delays(basis, posterior, white, prior)
+        learnt = learnt.learn_spatial(posterior, white)
         if on_pilots:
             learnt = learnt.learn_power(posterior, white)
         else:
-            learnt = learnt._replace(doppler=spectrum.learn_doppler(basis, posterior, white))
+            doppler = spectrum.learn_doppler(basis, posterior, white)
+            learnt = learnt.with_doppler(basis, doppler, prior)
         rotation = tf.matmul(learnt.kl_basis, spectrum.kl_basis, transpose_b=True)
         coefficients = in_kl_basis(posterior.from_white(white), rotation)
         power = tf.reduce_sum(posterior.information * abs2(white), [1, 3])

@@ -22,6 +22,7 @@ from .delay_profile import rotated_towards
 from .posterior import Eigenbasis, Posterior
 from .shrinkage import scatter, shrunk
 from .slot_basis import SlotBasis
+from .spectrum_prior import SpectrumPrior
 from .stream_bases import StreamBases, times_table
 
 #: A path's power is averaged over this share of its delay plus the band's resolution.
@@ -76,7 +77,9 @@ class Spectrum(NamedTuple):
         doppler = tf.einsum("bl,qwl->bqw", as_complex(self.doppler), products)
         return Posterior(Eigenbasis.of(doppler, information), beams, self.power[:, None, None])
 
-    def learn_delays(self, basis: SlotBasis, posterior: Posterior, white: tf.Tensor) -> "Spectrum":
+    def learn_delays(
+        self, basis: SlotBasis, posterior: Posterior, white: tf.Tensor, prior: SpectrumPrior | None
+    ) -> "Spectrum":
         """One step on the power delay profile, from the posterior's mean in ``white`` form."""
         pull, delays = scale(1 / posterior.power, white), basis.delays
         parts = tf.stack([tf.math.real(pull), tf.math.imag(pull)], 1)
@@ -87,8 +90,18 @@ class Spectrum(NamedTuple):
         absorbed = tf.reduce_sum(posterior.absorbed, [1, 2])
         expected = tf.reduce_sum(paths**2 * (absorbed / self.power)[..., None], 1)
         growth = ratio(*(times_table(self.paths * x, _neighbours(basis)) for x in (seen, expected)))
-        gain = tf.reduce_sum(posterior.information, [1, 2])
-        return self._with_paths(delays, tf.maximum(self.paths * growth, LEAST_POWER / gain))
+        learnt, gain = self.paths * growth, tf.reduce_sum(posterior.information, [1, 2])
+        if prior is not None:
+            learnt = prior.on_paths(learnt, basis.path_lags / basis.frame.fft_size)
+        return self._with_paths(delays, tf.maximum(learnt, LEAST_POWER / gain))
+
+    def with_doppler(
+        self, basis: SlotBasis, learnt: tf.Tensor, prior: SpectrumPrior | None
+    ) -> "Spectrum":
+        """With this Doppler spectrum, pooled with the ``prior``."""
+        return self._replace(
+            doppler=learnt if prior is None else prior.on_lines(learnt, basis.dopplers)
+        )
 
     def learn_doppler(self, basis: SlotBasis, posterior: Posterior, white: tf.Tensor) -> tf.Tensor:
         """One step on the Doppler spectrum, which a user's layers share."""

@@ -9,7 +9,9 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.numerics import as_complex, pad_to, ratio, real_product, scale, shifted
+from ..kernels.numerics import as_complex, pad_to, ratio, real_product, scale, shifted, short_sum
+from ..kernels.small_matrices import PRODUCT_OVERHEAD
+from ..kernels.streams import by_stream, into_batch, sum_streams
 from .slot_basis import SymbolSet
 
 #: A tile's subcarriers, and its least symbols. A wider tile blurs a neighbour's channel.
@@ -36,12 +38,18 @@ class Tiles:
         num_rows = math.ceil(frame.num_symbols / tallest)
         height = math.ceil(frame.num_symbols / num_rows)
         self._height = height if self._count == frame.num_symbols else 1
-        #: ``[group]``: its row.
-        self._rows = symbols.symbols[:: self._height] // height
+        #: Each symbol's row, and each group's.
+        self._symbol_rows = symbols.symbols // height
+        self._rows = self._symbol_rows[:: self._height]
         self._gaps = np.arange(num_rows)[:, None] - self._rows
         self._size, occupied = frame.fft_size, np.flatnonzero(np.fft.fftshift(frame.occupied))
         self._first, self._span = int(occupied[0]), int(occupied[-1] - occupied[0]) + 1
         self.shape = num_rows, math.ceil(self._span / WIDTH)
+        places = np.fft.ifftshift(np.arange(self._size)) - self._first
+        #: Each subcarrier's column; outside the band, the one after the last.
+        self._columns = np.where(
+            (places >= 0) & (places < self._span), places // WIDTH, self.shape[1]
+        )
 
     def of_groups(self, x: tf.Tensor) -> tf.Tensor:
         """From ``[batch, row, ...]`` to ``[batch, group, ...]``."""
@@ -58,11 +66,19 @@ class Tiles:
 
     def times(self, matrices: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """Each resource element's vector over the antennas, times its tile's matrix."""
+        if self._is_small(x):
+            return self._times_by_element(matrices, x)
         product = tf.einsum("bgcij,bgnsjpck->bgnsipck", self.of_groups(matrices), self._vectors(x))
         return self._join(product if x.shape.rank == 4 else product[:, :, :, :, :, 0])
 
     def outer_products(self, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
         """The sum of ``a b^H`` in each group's tiles."""
+        if self._is_small(a):
+            products = a[:, :, None] * tf.math.conj(b)[:, None]
+            if a.shape.rank == 4:
+                products = sum_streams(short_sum(products, 3), self._num_streams)
+            by_tile = short_sum(short_sum(self._split(products, 1)[:, :, :, 0], 2), -1)
+            return tf.transpose(by_tile, [0, 1, 4, 2, 3])
         return tf.einsum("bgnsipck,bgnsjpck->bgcij", *map(self._vectors, (a, tf.math.conj(b))))
 
     def window(self, products: tf.Tensor) -> tf.Tensor:
@@ -94,6 +110,20 @@ class Tiles:
         weights = tf.concat([in_time, in_time * (1.0 * (self._gaps != 0))], 2) ** exponent
         weights = as_complex(weights) if x.dtype.is_complex else weights
         return tf.einsum("brg,bg...->br...", weights, tf.concat([beside, x], 1))
+
+    def _is_small(self, x: tf.Tensor) -> bool:
+        vectors = (
+            WIDTH * self._height * (self._num_streams * x.shape[2] if x.shape.rank == 4 else 1)
+        )
+        return bool(vectors * x.shape[1] ** 2 <= PRODUCT_OVERHEAD)
+
+    def _times_by_element(self, matrices: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        by_column = pad_to(tf.transpose(matrices, [0, 1, 3, 4, 2]), self.shape[1] + 1)
+        each = tf.gather(tf.gather(by_column, self._columns, axis=4), self._symbol_rows, axis=1)
+        each = into_batch(each)[:, None, :, :, None]
+        streams = by_stream(x, self._num_streams) if x.shape.rank == 4 else x[:, None, :, None]
+        product = sum(each[:, :, :, j] * streams[:, :, None, j] for j in range(x.shape[1]))
+        return tf.reshape(product, [-1, *x.shape[1:]])
 
     def _vectors(self, x: tf.Tensor) -> tf.Tensor:
         return (

@@ -10,6 +10,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from .. import checks
 from ..checks import inputs
+from ..kernels.numerics import pad_to
 from .pilot_snapshot import PilotSnapshot
 from .timing import Timing
 
@@ -75,6 +76,17 @@ class Frame(Timing):
         placed = np.zeros((*x.shape[:-1], self.fft_size), x.dtype)
         placed[..., self.bins] = x
         return placed
+
+    def effective(self, x: tf.Tensor) -> tf.Tensor:
+        """From all centred subcarriers on the last axis, to the effective ones."""
+        centred = (self.bins + self.fft_size // 2) % self.fft_size
+        return x if self.occupied.all() else tf.gather(x, centred, axis=-1)
+
+    def with_guards(self, x: tf.Tensor) -> tf.Tensor:
+        """The inverse of :meth:`effective`, with zeros on the others."""
+        places = np.full(self.fft_size, len(self.bins))
+        places[self.bins] = range(len(self.bins))
+        return tf.gather(pad_to(x, len(self.bins) + 1), np.fft.fftshift(places), axis=-1)
 
     @functools.cached_property
     def is_sending(self) -> np.ndarray:

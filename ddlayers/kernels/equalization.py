@@ -53,14 +53,12 @@ class Instants(NamedTuple):
         times, shares, shapes = quadrature(size, num_legendre, NUM_NODES)
         gains = combine(tf.constant(shapes, weights.dtype), channel.responses)
         phases = shares * np.exp(-2j * np.pi * times[:, None] / size)
-        mixing, below = shapes.T @ (phases * shapes), shifted(channel.responses, 1)
-        # Written as a sum over the orders, which XLA fuses into one pass.
-        coupling = sum(
-            tf.math.conj(channel.responses[:, :, p])
-            * sum(complex(mixing[p, q]) * below[:, :, q] for q in range(num_legendre))
-            for p in range(num_legendre)
-        )
-        coupling = short_sum(scale(weights[..., None], coupling), 1)
+        mixing = tf.constant(shapes.T @ (phases * shapes), channel.responses.dtype)
+        below = shifted(channel.responses, 1)
+        mixed = sum(mixing[:, q, None] * below[:, :, q : q + 1] for q in range(num_legendre))
+        # XLA would repeat a sum that is written out, in each kernel that reads it.
+        weighted = scale(weights[:, :, None, None], tf.math.conj(channel.responses))
+        coupling = tf.reduce_sum(weighted * mixed, [1, 2])
         snr = short_sum(weights[:, :, None, None] * abs2(gains), 1)
         return cls(tf.constant(shares, weights.dtype), snr, coupling)
 

@@ -31,6 +31,8 @@ def _loop(
 
 
 def _shaped_like(new: State, old: State) -> State:
+    if tf.executing_eagerly():
+        return new
     return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), new, old)
 
 

@@ -1,18 +1,23 @@
 """Many small matrices at once, as ``[batch, row, column, ...]``.
 
 Written element by element, which XLA fuses and vectorises. Its factorisations take one at a time.
+The factorisations' gradients are closed forms, so the backward pass has no loop over the pivots.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
 
 from .loops import repeat
-from .numerics import scale
+from .numerics import SHORT, scale, short_sum, swap_axes
+from .steps import with_gradient
 
 #: Beyond this size, a loop over the pivots both compiles and runs faster than their sequence.
 LARGEST_UNROLLED = 3
+#: A matrix product's overhead, in multiplications. A smaller product is written out.
+PRODUCT_OVERHEAD = 200
 
 
 def times(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
@@ -33,8 +38,40 @@ def diagonal_matrix(entries: tf.Tensor) -> tf.Tensor:
     return tf.complex(real, tf.zeros_like(real))
 
 
+def matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """``a @ b``, for matrices on the last two axes."""
+    if a.shape[-2] * a.shape[-1] * b.shape[-1] > PRODUCT_OVERHEAD:
+        return a @ b
+    return short_sum(a[..., None] * b[..., None, :, :], -2)
+
+
+def _product(*matrices: tf.Tensor) -> tf.Tensor:
+    def of_two(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+        if b.shape[1] > SHORT:
+            return tf.einsum("bij...,bjk...->bik...", a, b)
+        return short_sum(a[:, :, :, None] * b[:, None], 2)
+
+    return functools.reduce(of_two, matrices)
+
+
 def invert(matrix: tf.Tensor) -> tf.Tensor:
     """Of positive definite matrices, by Gauss-Jordan elimination in its Hermitian form."""
+    return with_gradient(_invert, lambda inverse, g: -_product(inverse, g, inverse), matrix)
+
+
+def whitener(covariance: tf.Tensor) -> tf.Tensor:
+    """The inverse of the lower Cholesky factor, by Gaussian elimination in place."""
+    size, ones = covariance.shape[1], [1] * (covariance.shape.rank - 3)
+    lower = (np.tri(size) - np.eye(size) / 2).reshape(size, size, *ones)
+
+    def pull_back(white: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
+        adjoint = tf.math.conj(swap_axes(white, 1, 2))
+        return -_product(adjoint, _product(gradient, adjoint) * lower, white)
+
+    return with_gradient(_whitener, pull_back, covariance)
+
+
+def _invert(matrix: tf.Tensor) -> tf.Tensor:
     size, one = matrix.shape[1], tf.constant(1, matrix.dtype)
     places = np.arange(size, dtype=np.int32).reshape(size, *[1] * (matrix.shape.rank - 3))
 
@@ -48,8 +85,7 @@ def invert(matrix: tf.Tensor) -> tf.Tensor:
     return -_for_each_pivot(eliminate, matrix)
 
 
-def whitener(covariance: tf.Tensor) -> tf.Tensor:
-    """The inverse of the lower Cholesky factor, by Gaussian elimination in place."""
+def _whitener(covariance: tf.Tensor) -> tf.Tensor:
     size, one = covariance.shape[1], tf.constant(1, covariance.dtype)
     places = np.arange(size, dtype=np.int32).reshape(size, *[1] * (covariance.shape.rank - 3))
 

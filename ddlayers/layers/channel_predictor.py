@@ -1,5 +1,6 @@
 """Channel prediction from the periodic SRS, in angle, delay and Doppler."""
 
+from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any
 
@@ -141,4 +142,5 @@ class ChannelPredictor(Layer):
         h_hat, err_var = (tf.transpose(x, [0, 1, 4, 2, 3, 5, 6]) for x in found[:2])
         if not self.return_details:
             return h_hat, err_var
-        return h_hat, err_var, dict(zip(Forecast._fields[2:], found[2:], strict=True))
+        # Keras would sort the keys of a plain dictionary.
+        return h_hat, err_var, OrderedDict(zip(Forecast._fields[2:], found[2:], strict=True))

@@ -98,5 +98,4 @@ class DDLMMSEChannelEstimator(Layer):
         frame, estimator = self._frame, self._estimator
         slot = estimator.read(y, no)
         found = SlotOutputs(estimator, slot, estimator.from_pilots(slot, NUM_STEPS), y)
-        effective = (frame.bins + frame.fft_size // 2) % frame.fft_size
-        return tuple(tf.gather(x, effective, axis=-1) for x in found.channel())
+        return tuple(map(frame.effective, found.channel()))

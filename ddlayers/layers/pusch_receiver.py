@@ -1,10 +1,11 @@
 """A receiver for the standard 5G uplink, in the place of Sionna's."""
 
-import dataclasses
 import functools
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any
 
+import keras
 import tensorflow as tf
 from sionna.phy.nr import PUSCHTransmitter
 from sionna.phy.ofdm import ResourceGrid
@@ -12,7 +13,6 @@ from sionna.phy.ofdm import ResourceGrid
 from .. import checks
 from ..checks import arguments
 from ..coding import soft_buffer as buffers
-from ..grid.frame import Frame
 from ..grid.pilot_coverage import USUAL_FIRST_LAG
 from ..kernels.streams import for_each_example
 from ..nr.identities import Identities, nan_unless, unless_zero
@@ -20,20 +20,15 @@ from ..nr.waveform import Waveform, require_samples
 from ..pusch.allocation import Allocation, Input, mean_on_prbs
 from ..pusch.grants import Grants
 from ..pusch.slot_input import SlotInput
-from ..pusch.transport_block import in_user_order
-from ..pusch.turbo import TurboReceiver, TurboSettings
+from ..pusch.transport_block import Coding, in_user_order
+from ..pusch.turbo import Received, TurboSettings
+from .base import pusch_parts as parts
 from .base.layer import Layer, register
-from .base.shared import SharedFunction
+from .base.shared import Shape, SharedReceiver, shared_receiver
+from .turbo_iteration import TurboIteration, stacked_weights
 
 #: The share of the prefix by which a radio's slot may arrive early, unless ``l_min`` says more.
 EARLY_SHARE = 0.25
-#: Sionna's arguments that have no place here, and why.
-_REFUSED = {
-    "channel_estimator": "estimates the channel together with the data",
-    "mimo_detector": "detects the streams together with their channel and their ICI",
-    "tb_decoder": "decodes within its own loop, whose length num_iterations sets",
-    "stream_management": "detects every user, from the antennas of all receivers",
-}
 
 
 def _first_lag(l_min: Any, input_domain: str, waveform: Waveform | None) -> int:
@@ -48,21 +43,6 @@ def _first_lag(l_min: Any, input_domain: str, waveform: Waveform | None) -> int:
             "sample_rate."
         )
     return USUAL_FIRST_LAG if l_min is None else arguments.first_lag(l_min)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Shape:
-    """All that a compiled receiver depends on. Place, slot and identities are its inputs."""
-
-    settings: TurboSettings
-    signature: tuple[Any, ...]
-    frame: Frame = dataclasses.field(compare=False)
-
-
-@functools.lru_cache(maxsize=64)
-def _receiver(shape: _Shape) -> SharedFunction:
-    with tf.init_scope():
-        return SharedFunction(TurboReceiver(shape.frame, shape.settings).receive)
 
 
 @register
@@ -84,6 +64,13 @@ class PUSCHReceiver(Layer):
     pusch_transmitter
         The link's ``PUSCHTransmitter``, with up to 8 layers over users who overlap. DFT-s-OFDM,
         retransmissions and users who differ need ddlayers' :class:`PUSCHTransmitter`.
+    channel_estimator
+        From ``(y, no)`` on the allocation to ``(h_hat, err_var)``, as in Sionna. The first
+        iteration detects with it, and the later ones with the receiver's own estimate. With
+        ``"perfect"``, all detect with the input ``h``. The ICI and the noise are still estimated.
+    mimo_detector
+        From ``(y, h_hat, err_var, no)`` to LLRs, as in Sionna. It gives each iteration's LLRs, from
+        a ``y`` whose ICI is cancelled and whose noise is white, with all antennas as one receiver.
     return_tb_crc_status
         Also return whether each transport block's CRC holds.
     input_domain
@@ -106,6 +93,10 @@ class PUSCHReceiver(Layer):
         estimate from the DMRS, which the data then refine. ``None`` sets no bound.
     num_iterations
         The most turbo iterations for a slot, after a first one without the decoder's priors.
+        ``None`` is 4, or as many as ``iterations`` has.
+    iterations
+        A :class:`TurboIteration` for the first iteration and for each later one, such as those of
+        a trained receiver. ``None`` makes untrained ones. The attribute of this name holds them.
     return_details
         Also return a dictionary of intermediate results. Every slot then takes all iterations.
     return_soft_buffer
@@ -134,6 +125,9 @@ class PUSCHReceiver(Layer):
     dmrs_n_id, n_scid : likewise
         The DMRS's scrambling identity, or with transform precoding ``nPUSCH-Identity``; and
         ``dmrs.n_scid``.
+    h : [batch, num_rx, num_rx_ant, num_tx, num_tx_ant, num_ofdm_symbols, num_subcarriers], complex
+        For ``"perfect"``, by keyword or as the third input: the channel before the precoder. For
+        ``"time"``, its last axes are ``y``'s samples and the lags from ``l_min``.
 
     Output
     ------
@@ -177,6 +171,8 @@ class PUSCHReceiver(Layer):
     def __init__(
         self,
         pusch_transmitter: PUSCHTransmitter,
+        channel_estimator: Any = None,
+        mimo_detector: Any = None,
         *,
         return_tb_crc_status: bool = False,
         input_domain: str = "freq",
@@ -185,18 +181,14 @@ class PUSCHReceiver(Layer):
         sample_rate: float | None = None,
         carrier_frequency: float | None = None,
         max_doppler: float | None = None,
-        num_iterations: int = 4,
+        num_iterations: int | None = None,
+        iterations: Sequence[TurboIteration] | None = None,
         return_details: bool = False,
         return_soft_buffer: bool = False,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        for name, reason in _REFUSED.items():
-            if kwargs.pop(name, None) is not None:
-                raise TypeError(
-                    f"{name} cannot be used, since this PUSCHReceiver {reason}. Leave it out, or "
-                    "use sionna.phy.nr.PUSCHReceiver."
-                )
+        parts.refuse_others(kwargs)
         super().__init__(precision, **kwargs)
         self.return_tb_crc_status = checks.flag("return_tb_crc_status", return_tb_crc_status)
         self.return_details = checks.flag("return_details", return_details)
@@ -222,7 +214,12 @@ class PUSCHReceiver(Layer):
         if max_doppler is not None:
             max_doppler = arguments.tracked_doppler(max_doppler, grants.rg.subcarrier_spacing)
         self.max_doppler = max_doppler
-        self.num_iterations = arguments.iterations("num_iterations", num_iterations)
+        self.iterations = parts.iterations(
+            iterations, num_iterations, precision=self.precision, trainable=self.trainable
+        )
+        self.num_iterations = len(self.iterations) - 1
+        self.channel_estimator = parts.estimator(channel_estimator, grants, self.sample_rate)
+        self.mimo_detector = parts.detector(mimo_detector, grants)
         # Made now, so that what they refuse is refused now.
         for allocation in self._input.allocations():
             self._receiver(allocation, self.return_soft_buffer)
@@ -254,27 +251,46 @@ class PUSCHReceiver(Layer):
         n_id: tf.Tensor | None = None,
         dmrs_n_id: tf.Tensor | None = None,
         n_scid: tf.Tensor | None = None,
+        h: tf.Tensor | None = None,
     ) -> Any:
         given = map(self._convert, (slot_number, n_rnti, n_id, dmrs_n_id, n_scid, unless_zero(rv)))
-        return self._run(y, no, soft_buffer, *Identities.as_given(*given))
+        return self._run(y, no, soft_buffer, h, *Identities.as_given(*given))
+
+    def _checked_inputs(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[list[Any], dict[str, Any]]:
+        # Sionna's receiver takes the channel where ours takes the slot number.
+        if len(args) == 3 and "h" not in kwargs and len(getattr(args[2], "shape", ())) == 7:
+            kwargs, args = kwargs | {"h": args[2]}, args[:2]
+        return super()._checked_inputs(args, kwargs)
 
     def _check(
-        self, y: Any, no: Any, slot_number: Any, rv: Any, soft_buffer: Any, **identities: Any
+        self, y: Any, no: Any, slot_number: Any, rv: Any, soft_buffer: Any, **keywords: Any
     ) -> None:
         self._input.check(y, no, slot_number is not None)
+        h = keywords.pop("h", None)
+        given = Identities(slot_number, rv=rv, **keywords)
+        parts.check_call(self.channel_estimator, no, h, given.change_dmrs)
+        if h is not None:
+            parts.check_true_channel(h, y, self._grants, self.input_domain == "time")
         if self._has_sionnas_samples and slot_number is not None:
             checks.warn(
                 "slot_number does not change the cyclic prefix, but Sionna's transmitter has a "
                 "longer one in two slots of a frame. Send the samples with one "
                 "ddlayers.PUSCHTransmitter and its slot_number, and make the receiver from that."
             )
-        self._grants.check(Identities(slot_number, rv=rv, **identities), y.shape[0])
+        self._grants.check(given, y.shape[0])
         if soft_buffer is not None:
             shape = [y.shape[0], len(self.tb_sizes), self.soft_buffer_size]
             buffers.check_soft_buffer(soft_buffer, shape, self.tb_sizes)
 
     def _compute(
-        self, y: tf.Tensor, no: tf.Tensor | None, buffer: tf.Tensor | None, *identities: Any
+        self,
+        y: tf.Tensor,
+        no: tf.Tensor | None,
+        buffer: tf.Tensor | None,
+        h: tf.Tensor | None,
+        *identities: Any,
     ) -> Any:
         given, is_valid = Identities(*identities).usable(self._grants.largest_identities)
         y = nan_unless(is_valid, y)
@@ -284,16 +300,17 @@ class PUSCHReceiver(Layer):
             # A first transmission thus shares the compiled code of the later ones.
             new = tf.zeros([1, len(self.tb_sizes), self.soft_buffer_size], self.rdtype)
             buffer = for_each_example(new, y)
-        parts, y = self._input.allocations(y), self._input.shared_grid(y)
-        found = [self._receive(own, y, no, buffer, given) for own in parts]
-        users = [own.users for own in parts]
+        allocations, y = self._input.allocations(y), self._input.shared_grid(y)
+        h = h if h is None or self.input_domain == "time" else self._input.shared_grid(h)
+        found = [self._receive(own, y, no, buffer, h, given) for own in allocations]
+        users = [own.users for own in allocations]
 
         def joined(name: str) -> tf.Tensor:
             values = [own[name] for own in found]
             if name == "no":
                 return sum(values) / len(values)
             if name in ("interference", "noise_covariance"):
-                return mean_on_prbs(parts, values)
+                return mean_on_prbs(allocations, values)
             return in_user_order(values, users, axis=3 if name in ("h", "err_var") else 1)
 
         outputs: list[Any] = [joined("bits")]
@@ -312,6 +329,7 @@ class PUSCHReceiver(Layer):
         y: tf.Tensor,
         no: tf.Tensor | None,
         buffer: tf.Tensor | None,
+        h: tf.Tensor | None,
         given: Identities,
     ) -> dict[str, tf.Tensor]:
         """The results of the users who share one allocation."""
@@ -321,37 +339,66 @@ class PUSCHReceiver(Layer):
             length = buffers.length(allocation.grants.ulschs)
             buffer = tf.gather(buffer, allocation.users, axis=1)[..., :length]
             rv = given.versions(buffer)
-        own = [grid, no, pilots, allocation.scrambling(given, y), rv, buffer]
-        found = self._receiver(allocation, buffer is not None)(own, self.supports_jit)
+        channel = detector = None
+        if h is not None:
+            channel = parts.true_channel(h, allocation, delay)
+        elif self.channel_estimator is not None:
+            channel = parts.estimated_channel(self.channel_estimator, allocation, grid, no)
+        if self.mimo_detector is not None:
+            detector = functools.partial(parts.detected, self.mimo_detector, self._grants)
+        coding = Coding(allocation.scrambling(given, y), rv, buffer)
+        found = self._receiver(allocation, buffer is not None)(
+            Received(grid, no, pilots, coding, channel),
+            stacked_weights(self.iterations, self.rdtype),
+            self.return_details,
+            detector,
+            self.supports_jit,
+        )
         if self.return_details:
+            if channel is not None and (h is not None or not self.num_iterations):
+                found["h"], found["err_var"] = channel
             responses = allocation.on_shared_grid(found["h"], found["err_var"], delay)
             found["h"], found["err_var"] = responses
         return found
 
-    def _receiver(self, allocation: Allocation, has_harq: bool) -> SharedFunction:
+    def _receiver(self, allocation: Allocation, has_harq: bool) -> SharedReceiver:
         settings = TurboSettings(
             lags=allocation.lags,
             window_lag=allocation.window_lag,
             max_doppler=self.max_doppler,
             spreading=allocation.spreading,
             ulschs=tuple(allocation.grants.ulschs),
-            num_iterations=self.num_iterations,
-            keeps_details=self.return_details,
             has_harq=has_harq,
+            has_perfect_csi=self.channel_estimator == parts.PERFECT,
         )
         # Held here too, so that the cache cannot drop what this layer has compiled.
         if (key := (allocation, has_harq)) not in self._functions:
             frame = allocation.frame
-            self._functions[key] = _receiver(_Shape(settings, frame.signature(), frame))
+            self._functions[key] = shared_receiver(Shape(settings, frame.signature(), frame))
         return self._functions[key]
 
     def _encode(self, name: str) -> Any:
-        if name != "pusch_transmitter":
-            return super()._encode(name)
-        return self._grants.to_config()
+        if name == "pusch_transmitter":
+            return self._grants.to_config()
+        if name == "iterations":
+            return list(map(keras.saving.serialize_keras_object, self.iterations))
+        if name in ("channel_estimator", "mimo_detector"):
+            parts.require_storable(name, getattr(self, name))
+        return super()._encode(name)
 
     @classmethod
     def _decode(cls, name: str, value: Any) -> Any:
         if name == "pusch_transmitter":
             return Grants.from_config(value)
+        if name == "iterations":
+            return [Layer._decode(name, each) for each in value]
         return super()._decode(name, value)
+
+    @classmethod
+    def _migrate(cls, config: dict[str, Any], version: int) -> dict[str, Any]:
+        if "iterations" in config:
+            return config
+        # Frozen, so that a model still trains just what its stored optimiser has a state for.
+        frozen = {"precision": config["precision"], "trainable": False}
+        count = 1 + config["num_iterations"]
+        return config | {"iterations": [TurboIteration(**frozen) for _ in range(count)]}

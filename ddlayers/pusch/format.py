@@ -39,6 +39,8 @@ class PUSCHFormat:
     dmrs: DMRSSequence | None = None
     #: False behind Sionna's transmitter, and in an older stored model.
     has_standard_code: bool = False
+    #: With codebook precoding: the real and imaginary parts of ``[user, port, layer]``.
+    precoding: list[Any] | None = None
 
     @classmethod
     def of(cls, transmitter: Any, needs_placement: bool = False) -> "PUSCHFormat":
@@ -54,7 +56,9 @@ class PUSCHFormat:
 
         _warn_of_ignored(configs := read("pusch_configs"))
         dmrs, rg = DMRSSequence.as_in_sionna(configs), transmitter.resource_grid
-        return cls.from_parameters(rg, read, needs_placement, dmrs=dmrs).as_sent_now()
+        precoding = precoding_of(read("precoder") if read("precoding") == "codebook" else None)
+        pusch = cls.from_parameters(rg, read, needs_placement, dmrs=dmrs, precoding=precoding)
+        return pusch.as_sent_now()
 
     @classmethod
     def from_parameters(
@@ -106,6 +110,14 @@ class PUSCHFormat:
         dmrs = config.get("dmrs") and DMRSSequence(**config["dmrs"])
         fields: dict[str, Any] = config | {"rg": grid_from_config(config["rg"]), "dmrs": dmrs}
         return cls(**fields)
+
+
+def precoding_of(precoder: nr.PUSCHPrecoder | None) -> list[Any] | None:
+    """``PUSCHFormat.precoding``."""
+    if precoder is None:
+        return None
+    matrices = np.asarray(private_names.read(precoder, "w"))
+    return [matrices.real.tolist(), matrices.imag.tolist()]
 
 
 def _warn_of_ignored(configs: list[Any]) -> None:

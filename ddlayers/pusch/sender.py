@@ -14,7 +14,7 @@ from ..nr.identities import Identities
 from ..nr.pusch_dmrs import DMRSSequence
 from ..nr.ulsch import tb_size
 from ..nr.waveform import placement
-from .format import PUSCHFormat
+from .format import PUSCHFormat, precoding_of
 
 
 class DMRSOptions(NamedTuple):
@@ -60,6 +60,7 @@ class Sender:
             spreading="dft" if configs[0].transform_precoding else None,
             dmrs=self._dmrs,
             has_standard_code=True,
+            precoding=precoding_of(self.precoder),
         )
         self._code = transport_code(self.format.ulsch, True)
 

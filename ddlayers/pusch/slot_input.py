@@ -39,10 +39,10 @@ class SlotInput:
         return self._allocations[width]
 
     def shared_grid(self, y: Any) -> Any:
-        """``y``, or the part of it that the users share if it is the whole carrier."""
-        if tuple(y.shape[3:]) != self._carrier_shape:
+        """A signal or a channel; or the part that the users share, if it is the whole carrier's."""
+        if len(y.shape) < 5 or tuple(y.shape[-2:]) != self._carrier_shape:
             return y
-        return y[:, :, :, self._spans[0], self._spans[1]]
+        return y[..., self._spans[0], self._spans[1]]
 
     def check(self, y: Any, no: Any, is_any_slot: bool) -> None:
         """``is_any_slot``: a slot number is given, so samples must have the longest slot's."""

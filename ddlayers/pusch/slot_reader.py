@@ -13,6 +13,7 @@ from ..grid.layout import demodulator_ramp, merge_antennas, to_centred
 from ..grid.pilot_coverage import fitted_lags
 from ..kernels.cfo import phasor
 from ..kernels.fft import fft
+from ..kernels.numerics import transform_rows
 from ..nr.carrier import NR_FFT_SIZE_STEP
 from ..nr.waveform import Waveform
 from .fft_window import WindowSearch
@@ -126,12 +127,25 @@ class SlotReader:
 
     def on_allocation(self, h: tf.Tensor, err_var: tf.Tensor, delay: tf.Tensor) -> tuple[Any, Any]:
         """Responses on ``frame``, as they are on the allocation for a window at the lag 0."""
-        kept = (self.frame.bins + self.frame.fft_size // 2) % self.frame.fft_size
-        h, err_var = (tf.gather(x, kept, axis=-1) for x in (h, err_var))
+        h, err_var = map(self.frame.effective, (h, err_var))
+        return h * self._to_lag_zero(delay, h), err_var
+
+    def responses(self, h_time: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
+        """From Sionna's taps: each symbol's mean response, as :meth:`read` sees the allocation."""
+        windows = delay[:, None, None] + self._starts[:, None] + np.arange(self._size)
+        windows = tf.minimum(windows, h_time.shape[-2] - 1)
+        taps = tf.reduce_mean(tf.gather(h_time, windows, axis=5, batch_dims=1), -2)
+        taps = tf.ensure_shape(taps, [*h_time.shape[:5], len(self._starts), h_time.shape[-1]])
+        lags = self._l_min + np.arange(taps.shape[-1])
+        tones = np.exp(-2j * np.pi * np.outer(lags, self._subcarriers) / self._size)
+        h = transform_rows(taps, tf.constant(tones, taps.dtype))
+        return h / self._to_lag_zero(delay, h)
+
+    def _to_lag_zero(self, delay: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
         steps = (self._l_min + delay)[:, None] * self._subcarriers % self._size
-        ramp = phasor(-2 * np.pi / self._size * tf.cast(steps, err_var.dtype))
-        ramp *= tf.constant(self._undone, h.dtype)
-        return h * ramp[(slice(None), *[None] * (h.shape.rank - 2))], err_var
+        ramp = phasor(-2 * np.pi / self._size * tf.cast(steps, like.dtype.real_dtype))
+        ramp *= tf.constant(self._undone, like.dtype)
+        return ramp[(slice(None), *[None] * (like.shape.rank - 2))]
 
     def _spectra(self, symbols: tf.Tensor, which: Any) -> tf.Tensor:
         spectra = tf.gather(fft(symbols), self._bins, axis=-1)

@@ -72,10 +72,10 @@ class SlotDecoder:
         return [g.code.nothing_decoded(g.rows(coding.scrambling)) for g in self._groups]
 
     def decode(
-        self, llr: tf.Tensor, coding: Coding, num_steps: int, last: list[Decoded] | None = None
+        self, sent: tf.Tensor, coding: Coding, num_steps: int, last: list[Decoded] | None = None
     ) -> tuple[list[Decoded], tf.Tensor]:
-        """Continue with these LLRs on the grid. Also returns the extrinsic LLRs there."""
-        sent, states = self.in_sent_order(llr), [None] * len(self._groups) if last is None else last
+        """Continue with the LLRs as ``sent``. Also returns the extrinsic LLRs, on the grid."""
+        states = [None] * len(self._groups) if last is None else last
         found = [
             group.code.decode(*group.received(sent, coding), num_steps, own)
             for group, own in zip(self._groups, states, strict=True)

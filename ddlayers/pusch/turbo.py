@@ -7,40 +7,48 @@ The channel is first estimated from the DMRS. Until the slot has decoded, each i
 3. continues LDPC decoding with the new LLRs.
 
 On a retransmission, the first priors are what the earlier transmissions say of this one's bits.
+
+Whatever goes through ``run`` is a step of ``kernels/steps.py``, with a gradient of its own.
 """
 
+import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from ..coding.transport_code import Decoded
-from ..detection.data_detection import DataDetector
-from ..detection.slot_detection import SlotDetector
+from ..detection.data_detection import DataDetector, Layout
+from ..detection.given_channel import GivenChannel
+from ..detection.slot_detection import Detection, SlotDetector
 from ..estimation.doppler_hypotheses import WIDEST
 from ..estimation.slot_basis import SlotBasis
 from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
 from ..estimation.slot_outputs import SlotOutputs
 from ..grid.frame import Frame
-from ..kernels.equalization import Equalized
 from ..kernels.legendre_order import legendre_count, polynomial_tolerance
 from ..kernels.loops import repeat
-from ..kernels.numerics import as_complex
 from ..kernels.qam import MixedQAM, SquareQAM
 from ..kernels.spreading import Spreading
+from ..kernels.steps import Run
 from ..kernels.streams import for_each_example
 from ..nr.ulsch import ULSCH
 from ..tracking.frame_tracking import FrameTracking, TrackingSettings
 from .transport_block import Coding, SlotDecoder
+from .tuning import Tuning
 from .unfinished import repeat_unfinished
+from .without_ici import WithoutICI, without_ici
 
 #: Steps of the estimator on the DMRS alone. Six need up to 0.15 dB more SNR.
 PILOT_STEPS = 4
 #: The exponent on the DMRS's likelihood of a Doppler spectrum. On few PRBs, noise can favour an
 #: alias of the CFO, and the data can overrule that only while the true CFO keeps some weight.
 TEMPERING = 0.5
-#: In each iteration: rounds of detection and channel estimation, and steps of belief propagation.
-NUM_ROUNDS, DECODER_STEPS = 3, 10
+#: Steps of belief propagation: in each iteration, and the least in all iterations together. They
+#: are cheap, and without the latter two iterations need 0.6 dB more SNR.
+DECODER_STEPS, LEAST_DECODER_STEPS = 10, 50
 #: The most symbols over which the estimate grows outward from a DMRS. Over more it loses the
 #: phase, so such a slot starts from the tracker, which takes one symbol after another.
 LONGEST_REACH = 4
@@ -59,12 +67,27 @@ class TurboSettings(NamedTuple):
     spreading: str | None
     #: Each user's transport block.
     ulschs: tuple[ULSCH, ...]
-    #: The most turbo iterations for a slot, after the first.
-    num_iterations: int
-    #: Also estimate the details. Every slot then takes all iterations.
-    keeps_details: bool
     #: Take redundancy versions and soft buffers, and return the buffers.
     has_harq: bool
+    #: A given channel is the true one, for every iteration. Otherwise it serves the first.
+    has_perfect_csi: bool
+
+
+class Received(NamedTuple):
+    """A slot on the receiver's frame."""
+
+    #: ``[batch, num_rx, num_rx_ant, symbol, subcarrier]``, and Sionna's ``no``.
+    y: tf.Tensor
+    no: tf.Tensor | None
+    #: Each example's ``frame.pilots``.
+    pilots: tf.Tensor
+    coding: Coding
+    #: Sionna's ``h_hat`` and ``err_var``, if they come from elsewhere.
+    channel: tuple[tf.Tensor, tf.Tensor] | None
+
+
+#: In the place of the last detection: gives the LLRs in the order in which the bits were sent.
+OtherDetector = Callable[[WithoutICI], tf.Tensor]
 
 
 class _Fixed(NamedTuple):
@@ -72,14 +95,21 @@ class _Fixed(NamedTuple):
 
     slot: Slot
     coding: Coding
+    given: GivenChannel | None
 
 
-class _TurboState(NamedTuple):
-    estimate: SlotEstimate
-    #: On the grid: the detector's output, and its next input.
-    data: Equalized
-    prior: tf.Tensor
+class _Bits(NamedTuple):
+    """What is known of the data."""
+
+    #: The detector's output: the LLRs as sent, and the symbols' precision on the grid.
+    llr: tf.Tensor
+    precision: tf.Tensor
+    #: The decoder's state, and its extrinsic LLRs on the grid.
     decoded: list[Decoded]
+    prior: tf.Tensor
+
+
+_State = tuple[SlotEstimate, _Bits]
 
 
 class TurboReceiver:
@@ -98,6 +128,10 @@ class TurboReceiver:
         detector = DataDetector(qam, frame.num_streams, spreading)
         self._detector = SlotDetector(self._estimator, detector, qam.spacing)
         self.decoder = SlotDecoder(frame, ulschs, settings.has_harq)
+        #: One function for each number of steps, since `run` knows a step by its function.
+        self._decode = functools.cache(
+            lambda steps: lambda llr, coding, last: self.decoder.decode(llr, coding, steps, last)
+        )
 
         self._tracking = None
         reach = abs(frame.data_symbols[:, None] - frame.pilot_symbols).min(1).max()
@@ -115,66 +149,101 @@ class TurboReceiver:
             self._tracking = FrameTracking(frame, tracking)
 
     def receive(
-        self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor, *coding: tf.Tensor | None
+        self,
+        run: Run,
+        received: Received,
+        weights: tf.Tensor,
+        keeps_details: bool,
+        other_detector: OtherDetector | None = None,
     ) -> dict[str, tf.Tensor]:
         """The outputs of ``PUSCHReceiver`` for these users, by their names.
 
-        ``y`` is ``[batch, num_rx, num_rx_ant, symbol, subcarrier]``, ``pilots`` are each example's
-        ``frame.pilots``, and the rest are the fields of ``Coding``.
+        ``weights`` are those of ``Tuning.of``, and say how many iterations there are. With
+        ``keeps_details`` every slot takes all, since estimates improve after the bits are known.
         """
-        fixed = _Fixed(self._estimator.read(y, no, pilots), Coding(*coding))
-        estimate = self._estimator.from_pilots(fixed.slot, PILOT_STEPS)
-        prior = self._first_prior(y, no, pilots, fixed.coding)
-        unknown = tf.zeros_like(prior[..., :: self._qam.num_bits])
-        data = Equalized(as_complex(unknown), unknown)
-        first = _TurboState(estimate, data, prior, self.decoder.nothing_decoded(fixed.coding))
-        last = self._iterate(fixed, first)
-        bits, crc_holds = self.decoder.transport_blocks(last.decoded)
+        fixed, nothing = run(self._start, received)
+        prior = run(Tuning.of, weights, tf.constant(0)).spectrum
+        state = self._estimator.from_pilots(fixed.slot, PILOT_STEPS, prior, run), nothing
+        iteration = functools.partial(self._iteration, run, weights, other_detector)
+        if keeps_details:
+            state = repeat(lambda i, last: iteration(i, fixed, last), state, weights.shape[1])
+        else:
+            # A GPU takes as long for a group as for the whole batch.
+            num_groups = 1 if tf.config.get_visible_devices("GPU") else NUM_GROUPS
+            count, has_decoded = weights.shape[1], self._has_decoded
+            state = repeat_unfinished(iteration, fixed, state, count, has_decoded, num_groups)
+        estimate, bits = state
+        found = run(self._transport_blocks, bits.llr, bits.decoded, fixed.coding)
+        if keeps_details:
+            found |= run(self._details, fixed.slot, estimate, bits.precision, received.y)
+            found["llr"] = bits.llr
+        return found
 
-        llr = self.decoder.in_sent_order(self._qam.llr(*last.data))
+    def _iteration(
+        self,
+        run: Run,
+        weights: tf.Tensor,
+        other_detector: OtherDetector | None,
+        index: tf.Tensor,
+        fixed: _Fixed,
+        last: _State,
+    ) -> _State:
+        (estimate, bits), tuning = last, run(Tuning.of, weights, index)
+        uses_given = (index == 0) | self._settings.has_perfect_csi
+        prior = tuning.feedback_scale * bits.prior
+        begun = run(self._detector.begin, fixed.slot, prior, fixed.given, uses_given)
+        estimate, found = self._detector.iterate(
+            run, fixed.slot, estimate, begun, tuning.rounds, tuning.spectrum
+        )
+        llr, precision = run(self._demap, found, begun[0].layout)
+        if other_detector is not None:
+            llr = other_detector(run(self._without_ici, fixed.slot, estimate, found))
+        llr *= tuning.llr_scale
+        decode = self._decode(max(DECODER_STEPS, math.ceil(LEAST_DECODER_STEPS / weights.shape[1])))
+        return estimate, _Bits(llr, precision, *run(decode, llr, fixed.coding, bits.decoded))
+
+    def _start(self, received: Received) -> tuple[_Fixed, _Bits]:
+        (y, no, pilots, coding, channel), frame = received, self._frame
+        slot, symbols = self._estimator.read(y, no, pilots), self._estimator.all_symbols
+        given = None if channel is None else GivenChannel.read(symbols, *channel, slot.level)
+        shape = [frame.num_streams, frame.num_symbols, frame.fft_size * self._qam.num_bits]
+        prior = for_each_example(tf.zeros(shape, y.dtype.real_dtype), y)
+        llr, precision = self.decoder.in_sent_order(prior), prior[..., :: self._qam.num_bits]
+        if self._settings.has_harq:
+            _, prior = self.decoder.decode(llr, coding, DECODER_STEPS)
+        if self._tracking is not None:
+            prior += self._qam.llr(*self._tracking.start(y, no, pilots).results.detected.data)
+        nothing = _Bits(llr, precision, self.decoder.nothing_decoded(coding), prior)
+        return _Fixed(slot, coding, given), nothing
+
+    def _demap(self, found: Detection, layout: Layout) -> tuple[tf.Tensor, tf.Tensor]:
+        data = self._detector.estimates(found, layout)
+        return self.decoder.in_sent_order(self._qam.llr(*data)), data.precision
+
+    def _without_ici(self, slot: Slot, estimate: SlotEstimate, found: Detection) -> WithoutICI:
+        return without_ici(self._estimator.all_symbols, found, estimate.noise.floor, slot.level)
+
+    def _has_decoded(self, state: _State) -> tf.Tensor:
+        return self.decoder.all_passed(state[1].decoded)
+
+    def _transport_blocks(
+        self, llr: tf.Tensor, decoded: list[Decoded], coding: Coding
+    ) -> dict[str, tf.Tensor]:
+        bits, crc_holds = self.decoder.transport_blocks(decoded)
         # The decoder would make plausible bits of NaN.
         is_finite = tf.reduce_all(tf.math.is_finite(llr), -1)
         found = {"bits": tf.where(is_finite[..., None], bits, tf.constant(np.nan, bits.dtype))}
         if self._settings.has_harq:
-            combined = self.decoder.soft_buffers(llr, fixed.coding)
-            found["soft_buffer"] = tf.where(is_finite[..., None], combined, fixed.coding.earlier)
-        if self._settings.keeps_details:
-            details = SlotOutputs(self._estimator, fixed.slot, last.estimate, y)
-            found["h"], found["err_var"] = details.channel()
-            found |= {"llr": llr, "no": details.noise(), "user_snr_db": details.snr_db()}
-            found |= details.doppler_and_cfo()
-            found["user_sinr_db"] = details.sinr_db(last.data.precision)
-            found["interference"] = details.interference()
-            found["noise_covariance"] = details.noise_covariance()
+            combined = self.decoder.soft_buffers(llr, coding)
+            found["soft_buffer"] = tf.where(is_finite[..., None], combined, coding.earlier)
         return found | {"crc_holds": crc_holds & is_finite}
 
-    def _first_prior(
-        self, y: tf.Tensor, no: tf.Tensor | None, pilots: tf.Tensor, coding: Coding
-    ) -> tf.Tensor:
-        frame = self._frame
-        shape = [frame.num_streams, frame.num_symbols, frame.fft_size * self._qam.num_bits]
-        prior = for_each_example(tf.zeros(shape, y.dtype.real_dtype), y)
-        if self._settings.has_harq:
-            _, prior = self.decoder.decode(prior, coding, DECODER_STEPS)
-        if self._tracking is not None:
-            prior += self._qam.llr(*self._tracking.start(y, no, pilots).results.detected.data)
-        return prior
-
-    def _iteration(self, fixed: _Fixed, last: _TurboState) -> _TurboState:
-        estimate, data = self._detector.iterate(fixed.slot, last.estimate, last.prior, NUM_ROUNDS)
-        llr = self._qam.llr(*data)
-        decoded, prior = self.decoder.decode(llr, fixed.coding, DECODER_STEPS, last.decoded)
-        return _TurboState(estimate, data, prior, decoded)
-
-    def _iterate(self, fixed: _Fixed, first: _TurboState) -> _TurboState:
-        count = 1 + self._settings.num_iterations
-        if self._settings.keeps_details:
-            # The estimates keep improving after the bits are known.
-            return repeat(lambda _, last: self._iteration(fixed, last), first, count)
-
-        def has_decoded(last: _TurboState) -> tf.Tensor:
-            return self.decoder.all_passed(last.decoded)
-
-        # A GPU takes as long for a group as for the whole batch.
-        num_groups = 1 if tf.config.get_visible_devices("GPU") else NUM_GROUPS
-        return repeat_unfinished(self._iteration, fixed, first, count, has_decoded, num_groups)
+    def _details(
+        self, slot: Slot, estimate: SlotEstimate, precision: tf.Tensor, y: tf.Tensor
+    ) -> dict[str, tf.Tensor]:
+        details = SlotOutputs(self._estimator, slot, estimate, y)
+        found = details.doppler_and_cfo() | {"no": details.noise()}
+        found["h"], found["err_var"] = details.channel()
+        found["user_snr_db"], found["user_sinr_db"] = details.snr_db(), details.sinr_db(precision)
+        found["interference"] = details.interference()
+        return found | {"noise_covariance": details.noise_covariance()}

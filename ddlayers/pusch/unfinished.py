@@ -1,7 +1,7 @@
 """Iterates only on those examples of a batch that have not finished.
 
-Shapes stay fixed, as XLA needs: each pass gathers a group of unfinished examples, those with the
-fewest iterations first. An example's result does not depend on the others in its batch.
+Shapes stay fixed, as XLA needs: each pass gathers a group of the unfinished examples that have
+had the fewest iterations. An example's result does not depend on the others in its batch.
 """
 
 from collections.abc import Callable
@@ -20,14 +20,14 @@ def _size(x: tf.Tensor) -> Any:
 
 
 def repeat_unfinished(
-    step: Callable[[Any, State], State],
+    step: Callable[[tf.Tensor, Any, State], State],
     fixed: Any,
     state: State,
     count: int,
     is_finished: Callable[[State], tf.Tensor],
     num_groups: int,
 ) -> State:
-    """Apply ``step(fixed, state)`` to each example until it ``is_finished``, or ``count`` times.
+    """Apply ``step(index, fixed, state)`` to each example until it ``is_finished``, or ``count``.
 
     Both nests hold tensors with an example's rows together on axis 0. ``is_finished`` gives
     ``[batch]``. A group is one of ``num_groups`` equal parts of the batch.
@@ -50,13 +50,13 @@ def repeat_unfinished(
             return None if x is None else tf.gather(x, rows(x))
 
         def put(x: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
-            # Finished examples fill up the last groups, and must stay as they are.
-            is_due = tf.broadcast_to(left[:, None] > 0, [group_size, _size(x) // batch_size])
+            # Other examples fill up an iteration's last group, and must stay as they are.
+            is_due = tf.broadcast_to(left[:, None] == left[0], [group_size, _size(x) // batch_size])
             new = where_example(tf.reshape(is_due, [-1]), new, take(x))
             return tf.tensor_scatter_nd_update(x, rows(x)[:, None], new)
 
         given, (old, done) = tf.nest.map_structure(take, (fixed, carried))
-        return tf.nest.map_structure(put, carried, (step(given, old), done + 1))
+        return tf.nest.map_structure(put, carried, (step(count - left[0], given, old), done + 1))
 
     def is_due(carried: tuple[State, tf.Tensor]) -> tf.Tensor:
         return tf.reduce_any(iterations_left(carried) > 0)

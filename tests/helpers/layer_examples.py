@@ -22,9 +22,11 @@ from support import (
 import ddlayers as dd
 
 BATCH_SIZE, NUM_ANTENNAS, DOPPLER, NO = 3, 2, 800.0, 0.01
+#: A ``TurboIteration`` has no call of its own, and is tested within its receiver.
 LAYERS = [
     name
     for name in dd.__all__
+    if name != "TurboIteration"
     if isinstance(getattr(dd, name), type) and issubclass(getattr(dd, name), keras.layers.Layer)
 ]
 

@@ -142,7 +142,7 @@ DETECTED = {
 }
 
 
-#: Slow to trace. They have no weights, so the stored copies stand for any that has their config.
+#: Slow to trace. The stored copies stand for any that has their config.
 SLOW = {"PUSCHReceiver", "TrackingDetector", "tracker_with_code", "two_users"}
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import assert_close, complex_normal
+from support import assert_close, complex_normal, in_graph
 
-from ddlayers.kernels.jacobi import eigh
+from ddlayers.kernels.jacobi import converged_eigh, eigh
 from ddlayers.kernels.small_matrices import invert, whitener
 
 
@@ -37,6 +37,50 @@ def test_jacobi_finds_the_eigenvalues_and_their_vectors(size, rank):
     values, vectors = map(np.asarray, eigh(tf.constant(matrix), 6))
     assert_close(np.sort(values), np.linalg.eigvalsh(matrix), 1e-9)
     assert_close(vectors * values[:, None] @ vectors.conj().swapaxes(1, 2), matrix, 1e-9)
+
+
+@pytest.mark.parametrize(("size", "rank"), [(2, 2), (3, 1), (23, 8), (23, 30)])
+def test_values_over_ten_decades_are_found_to_the_end(size, rank):
+    rng = np.random.default_rng(size)
+    vectors = np.linalg.qr(complex_normal(rng, 3, size, size))[0]
+    values = np.geomspace(1, 1e-10, size) * (np.arange(size) < rank)
+    matrix = vectors * values @ vectors.conj().swapaxes(1, 2)
+    values, vectors = map(np.asarray, in_graph(converged_eigh, tf.constant(matrix)))
+    assert_close(vectors @ vectors.conj().swapaxes(1, 2), np.tile(np.eye(size), (3, 1, 1)), 1e-10)
+    assert_close(vectors * values[:, None] @ vectors.conj().swapaxes(1, 2), matrix, 1e-8)
+
+
+def rebuilt(function):
+    """A function of the matrix that depends on every value and vector, but on no phase."""
+
+    def root(matrix):
+        values, vectors = function(matrix)
+        roots = tf.complex(tf.sqrt(tf.math.real(values)), tf.constant(0, tf.float64))
+        return tf.matmul(vectors * roots[:, None], vectors, adjoint_b=True)
+
+    return root
+
+
+@pytest.mark.parametrize("size", [2, 5, 10])
+@pytest.mark.parametrize(
+    ("ours", "tensorflows"),
+    [
+        (invert, tf.linalg.inv),
+        (whitener, lambda x: tf.linalg.inv(tf.linalg.cholesky(x))),
+        (rebuilt(converged_eigh), rebuilt(tf.linalg.eigh)),
+    ],
+)
+def test_the_closed_form_gradients_are_tensorflows(ours, tensorflows, size):
+    rng = np.random.default_rng(size)
+    draws, weights = (tf.constant(complex_normal(rng, 3, size, n)) for n in (size + 3, size))
+
+    def gradient(function):
+        with tf.GradientTape() as tape:
+            tape.watch(draws)
+            loss = tf.math.real(weights * function(tf.matmul(draws, draws, adjoint_b=True)))
+        return tape.gradient(loss, draws)
+
+    assert_close(gradient(ours), gradient(tensorflows), 1e-7)
 
 
 def test_equal_eigenvalues_leave_the_gradient_finite():

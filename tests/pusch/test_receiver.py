@@ -64,7 +64,9 @@ def test_a_random_config_is_taken_and_its_bits_are_found_on_the_grid(seed):
     transmitter = nr.PUSCHTransmitter(random_configs(seed))
     decoder, coding, frame = slot_decoder(transmitter)
     llr, bits = clean_llrs(transmitter, frame)
-    decoded, passed = decoder.transport_blocks(decoder.decode(llr, coding, 8)[0])
+    decoded, passed = decoder.transport_blocks(
+        decoder.decode(decoder.in_sent_order(llr), coding, 8)[0]
+    )
     assert np.array_equal(decoded, bits) and np.all(passed)
 
 
@@ -75,6 +77,7 @@ def test_each_code_block_that_passes_its_crc_becomes_pilots():
     assert len(set(encoder.cw_lengths)) > 1
     llr, bits = clean_llrs(transmitter, frame)
     llr[2:, 10:] = 0
+    llr = decoder.in_sent_order(llr)
     decoded, priors = decoder.decode(llr, coding, 3)
     assert np.reshape(decoded[0].passed, [2, -1]).tolist() == [[1, 1, 1], [1, 1, 0]]
     blocks, passed = decoder.transport_blocks(decoded)
@@ -89,6 +92,7 @@ def test_a_crc_that_passes_by_accident_does_not_end_the_iterations(monkeypatch):
     transmitter = pusch_transmitter()
     decoder, coding, frame = slot_decoder(transmitter)
     llr, bits = clean_llrs(transmitter, frame)
+    llr = decoder.in_sent_order(llr)
     monkeypatch.setattr(CRC, "holds", lambda _, bits: tf.fill(bits.shape[:1], True))
     noise = np.random.default_rng(0).normal(size=llr.shape).astype("f4")
     first, _ = decoder.decode(noise, coding, 10)
@@ -204,8 +208,6 @@ def on_one_port():
 
 
 MISTAKES = {
-    "channel_estimator cannot be used": lambda: receiver(channel_estimator="perfect"),
-    "mimo_detector cannot be used": lambda: receiver(mimo_detector=object()),
     "tb_decoder cannot be used": lambda: receiver(tb_decoder=object()),
     "stream_management cannot be used": lambda: receiver(stream_management=object()),
     "pusch_transmitter is a PUSCHConfig": lambda: dd.PUSCHReceiver(nr.PUSCHConfig()),
@@ -234,7 +236,7 @@ def test_a_mistake_is_named(message):
 
 
 def test_sionnas_arguments_may_be_given_as_none():
-    assert receiver(channel_estimator=None).resource_grid is pusch_transmitter().resource_grid
+    assert receiver(tb_decoder=None).resource_grid is pusch_transmitter().resource_grid
 
 
 @pytest.mark.slow

@@ -12,15 +12,17 @@ COUNT, GOAL = 4, 10
 
 
 def one_at_a_time(gain, rows):
-    for _ in range(COUNT):
+    for index in range(COUNT):
         if rows.min() < GOAL:
-            rows = gain * rows + 1
+            rows = gain * rows + index
     return rows
 
 
 def in_groups(gains, rows, num_groups):
-    def step(gains, flat):
-        return tf.reshape(gains[:, None] * tf.reshape(flat, [-1, 3]) + 1, [-1])
+    def step(index, gains, flat):
+        return tf.reshape(
+            gains[:, None] * tf.reshape(flat, [-1, 3]) + tf.cast(index, flat.dtype), [-1]
+        )
 
     def is_finished(flat):
         return tf.reduce_min(tf.reshape(flat, [-1, 3]), 1) >= GOAL

@@ -1,31 +1,68 @@
-"""A compiled function that several layers share."""
+"""A turbo receiver with its compiled code, which all layers of its shape share."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
 from ... import private_names
+from ...grid.frame import Frame
+from ...kernels.steps import Steps, traced
 from ...kernels.threads import is_on_few_cores
-from .batch_parts import BatchParts, Inputs
+from ...pusch.turbo import OtherDetector, Received, TurboReceiver, TurboSettings
+from .batch_parts import BatchParts
 
 
-class SharedFunction:
-    """An eager call compiles it, as a layer compiles its own. It must read no weights."""
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """All that a compiled receiver depends on. Place, slot, identities and weights are inputs."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._batch_parts = function, BatchParts()
-        #: With XLA, and without.
-        self.compiled: dict[bool, Any] = {}
+    settings: TurboSettings
+    signature: tuple[Any, ...]
+    frame: Frame = dataclasses.field(compare=False)
 
-    def __call__(self, inputs: Inputs, supports_jit: bool) -> Any:
-        if not tf.executing_eagerly():
-            return self._function(*inputs)
-        is_taped = private_names.tape_is_recording()
-        use_xla = supports_jit and not is_taped
-        if use_xla not in self.compiled:
-            own = functools.partial(self._function)
-            self.compiled[use_xla] = tf.function(own, jit_compile=use_xla, autograph=False)
-        divides = is_on_few_cores() and not is_taped
-        return self._batch_parts.run(self.compiled[use_xla], inputs, divides)
+
+class SharedReceiver:
+    """An eager call is compiled whole; under a tape, or around a user's detector, step by step.
+
+    Within a graph that no tape records, compiling is left to the caller.
+    """
+
+    def __init__(self, shape: Shape) -> None:
+        self._receiver, self._steps = TurboReceiver(shape.frame, shape.settings), Steps()
+        #: By whether they use XLA, and whether they keep the details.
+        self.compiled: dict[tuple[bool, bool], Any] = {}
+        self._batch_parts: dict[tuple[bool, bool], BatchParts] = {}
+
+    def __call__(
+        self,
+        received: Received,
+        weights: tf.Tensor,
+        keeps_details: bool,
+        other_detector: OtherDetector | None,
+        supports_jit: bool,
+    ) -> dict[str, tf.Tensor]:
+        """``TurboReceiver.receive``."""
+        is_eager, is_taped = tf.executing_eagerly(), private_names.tape_is_recording()
+        if is_taped or not is_eager or other_detector is not None:
+            run = self._steps.runner(use_xla=supports_jit and (is_taped or is_eager))
+            return self._receiver.receive(run, received, weights, keeps_details, other_detector)
+        if (key := (supports_jit, keeps_details)) not in self.compiled:
+            whole = functools.partial(self._receiver.receive, keeps_details=keeps_details)
+            run = self._steps.runner(use_xla=False)
+            self.compiled[key] = traced(whole, run, use_xla=supports_jit)
+            self._batch_parts[key] = BatchParts()
+
+        def on_part(*flat: tf.Tensor | None) -> Any:
+            return self.compiled[key](*tf.nest.pack_sequence_as((received, weights), flat))
+
+        flat = tf.nest.flatten((received, weights))
+        return self._batch_parts[key].run(on_part, flat, is_on_few_cores())
+
+
+@functools.lru_cache(maxsize=64)
+def shared_receiver(shape: Shape) -> SharedReceiver:
+    """The one of this shape."""
+    with tf.init_scope():
+        return SharedReceiver(shape)
