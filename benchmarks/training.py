@@ -32,7 +32,8 @@ class Trained(EqualSteps):
 
     def __init__(self, iterations: list[TurboIteration] | None, *settings: Any) -> None:
         super().__init__("ideal", *settings)
-        self.ours = PUSCHReceiver(self.cell.transmitter(), l_min=self.l_min, iterations=iterations)
+        options = {"l_min": self.l_min, "iterations": iterations, "jit_compile": True}
+        self.ours = PUSCHReceiver(self.cell.transmitter(), **options)
 
     def receive(self, slots: Any, receiver: str) -> tf.Tensor:
         if receiver != "pusch":
@@ -42,8 +43,9 @@ class Trained(EqualSteps):
 
 def _model(link: PUSCHLink, iterations: list[TurboIteration] | None, y: Any) -> keras.Model:
     options = {"l_min": link.l_min, "iterations": iterations, "return_details": True}
+    receiver = PUSCHReceiver(link.cell.transmitter(), jit_compile=True, **options)
     inputs = keras.Input(y.shape[1:], dtype="complex64")
-    return keras.Model(inputs, PUSCHReceiver(link.cell.transmitter(), **options)(inputs)[1]["llr"])
+    return keras.Model(inputs, receiver(inputs)[1]["llr"])
 
 
 def _dataset(link: PUSCHLink, snrs_db: Any, batch: int) -> list[np.ndarray]:

@@ -115,7 +115,9 @@ class DopplerHypotheses:
             for x in (rows.real, rows.imag)
         )
         variance = 1 + power[..., None, None] * self._powers[:, None, None, None]
-        misfit = short_sum((real**2 + imaginary**2) / variance + tf.math.log(variance), 4)
+        misfit = short_sum(
+            (tf.square(real) + tf.square(imaginary)) / variance + tf.math.log(variance), 4
+        )
         misfit = into_batch(swap_axes(tf.reduce_sum(misfit, [2, 3]), 0, 1))
         misfit = self._tempering * self._basis.sum_by_user(double(misfit))
         posterior = tf.nn.softmax(np.log(self._prior) - misfit)

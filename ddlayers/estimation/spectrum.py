@@ -88,7 +88,7 @@ class Spectrum(NamedTuple):
         moment = tf.matmul(rows, rows, transpose_a=True)
         seen = tf.maximum(tf.reduce_sum(paths * (moment @ paths), 1), 0)
         absorbed = tf.reduce_sum(posterior.absorbed, [1, 2])
-        expected = tf.reduce_sum(paths**2 * (absorbed / self.power)[..., None], 1)
+        expected = tf.reduce_sum(tf.square(paths) * (absorbed / self.power)[..., None], 1)
         growth = ratio(*(times_table(self.paths * x, _neighbours(basis)) for x in (seen, expected)))
         learnt, gain = self.paths * growth, tf.reduce_sum(posterior.information, [1, 2])
         if prior is not None:
@@ -159,7 +159,7 @@ class Spectrum(NamedTuple):
 
 def _component_powers(power: tf.Tensor, paths: tf.Tensor) -> tf.Tensor:
     """From the paths' ``power``, and the ``paths [batch * stream, component, path]``."""
-    return tf.reduce_sum(power[:, None] * paths**2, -1) + NO_POWER
+    return tf.reduce_sum(power[:, None] * tf.square(paths), -1) + NO_POWER
 
 
 def _trace(matrix: tf.Tensor) -> tf.Tensor:

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from .loops import repeat
-from .numerics import abs2, as_complex, pad_to, scale, swap_axes
+from .numerics import abs2, as_complex, pad_to, scale, swap_axes, where_example
 from .steps import with_gradient
 
 #: Entries under this share of the trace are rounding error, and cause no rotation.
@@ -61,9 +61,17 @@ def converged_eigh(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         mixing += as_complex(of_values[:, None] * np.eye(values.shape[1]))
         return tf.matmul(vectors @ mixing, vectors, adjoint_b=True)
 
-    return with_gradient(
-        _one_sided if matrix.shape[1] > 2 else lambda x: eigh(x, 1), pull_back, matrix
+    solver = _one_sided if matrix.shape[1] > 2 else lambda x: eigh(x, 1)
+    return with_gradient(_tensorflows if tf.executing_eagerly() else solver, pull_back, matrix)
+
+
+def _tensorflows(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Outside XLA it takes each matrix alone, and is one operation. It would raise on NaN."""
+    size = tf.reduce_sum(abs2(matrix), [1, 2])
+    values, vectors = tf.linalg.eigh(
+        where_example(tf.math.is_finite(size), matrix, tf.zeros_like(matrix))
     )
+    return tf.math.real(values) + 0 * size[:, None], vectors
 
 
 def _one_sided(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

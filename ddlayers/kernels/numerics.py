@@ -15,7 +15,7 @@ SHORT = 8
 
 def abs2(x: tf.Tensor) -> tf.Tensor:
     """Squared modulus, with a gradient at zero."""
-    return tf.math.real(x) ** 2 + tf.math.imag(x) ** 2
+    return tf.square(tf.math.real(x)) + tf.square(tf.math.imag(x))
 
 
 def real_product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
@@ -27,6 +27,9 @@ def scale(factor: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     """A real factor times a real or complex tensor."""
     if not x.dtype.is_complex:
         return factor * x
+    if tf.executing_eagerly():
+        # Outside XLA, operations cost more than multiplications.
+        return x * (as_complex(factor) if tf.is_tensor(factor) else factor)
     return tf.complex(factor * tf.math.real(x), factor * tf.math.imag(x))
 
 

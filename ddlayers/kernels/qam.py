@@ -83,14 +83,14 @@ class SquareQAM:
         return tf.constant(self.levels, like.dtype, [len(self.levels)] + [1] * like.shape.rank)
 
     def _logits(self, parts: tf.Tensor, precision: tf.Tensor) -> tf.Tensor:
-        return -((parts - self._column(parts)) ** 2) * precision
+        return -tf.square(parts - self._column(parts)) * precision
 
     def _moments(self, logits: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         levels = self._column(logits[0])
         weights = tf.exp(logits - tf.stop_gradient(short_max(logits, 0)))
         total = short_sum(weights, 0)
         mean = short_sum(weights * levels, 0) / total
-        return self._join(mean, short_sum(weights * (levels - mean) ** 2, 0) / total)
+        return self._join(mean, short_sum(weights * tf.square(levels - mean), 0) / total)
 
     @staticmethod
     def _join(mean: tf.Tensor, variance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

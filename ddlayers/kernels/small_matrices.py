@@ -68,7 +68,13 @@ def whitener(covariance: tf.Tensor) -> tf.Tensor:
         adjoint = tf.math.conj(swap_axes(white, 1, 2))
         return -_product(adjoint, _product(gradient, adjoint) * lower, white)
 
-    return with_gradient(_whitener, pull_back, covariance)
+    is_one_operation = tf.executing_eagerly() and not ones and size > LARGEST_UNROLLED
+    return with_gradient(_tensorflows if is_one_operation else _whitener, pull_back, covariance)
+
+
+def _tensorflows(covariance: tf.Tensor) -> tf.Tensor:
+    eye = tf.eye(covariance.shape[1], dtype=covariance.dtype)
+    return tf.linalg.triangular_solve(tf.linalg.cholesky(covariance), eye)
 
 
 def _invert(matrix: tf.Tensor) -> tf.Tensor:

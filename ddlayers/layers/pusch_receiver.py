@@ -101,6 +101,10 @@ class PUSCHReceiver(Layer):
         Also return a dictionary of intermediate results. Every slot then takes all iterations.
     return_soft_buffer
         Also return the buffer for each block's next transmission.
+    jit_compile
+        When an eager call compiles with XLA, which takes half a minute and makes later calls much
+        faster. ``"auto"`` waits for about five small calls, or a large one. Results then change by
+        rounding, so for runs that repeat to the last bit, pass ``True`` (at once) or ``False``.
     precision
         ``"single"``, ``"double"``, or ``None`` for Sionna's setting.
 
@@ -185,6 +189,7 @@ class PUSCHReceiver(Layer):
         iterations: Sequence[TurboIteration] | None = None,
         return_details: bool = False,
         return_soft_buffer: bool = False,
+        jit_compile: bool | str = "auto",
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -193,6 +198,7 @@ class PUSCHReceiver(Layer):
         self.return_tb_crc_status = checks.flag("return_tb_crc_status", return_tb_crc_status)
         self.return_details = checks.flag("return_details", return_details)
         self.return_soft_buffer = checks.flag("return_soft_buffer", return_soft_buffer)
+        self.jit_compile = checks.choice("jit_compile", jit_compile, (True, False, "auto"))
         self.input_domain = checks.choice("input_domain", input_domain, ("freq", "time"))
         if input_domain == "time" and sample_rate is None:
             sample_rate = getattr(pusch_transmitter, "sample_rate", None)
@@ -352,6 +358,7 @@ class PUSCHReceiver(Layer):
             stacked_weights(self.iterations, self.rdtype),
             self.return_details,
             detector,
+            self.jit_compile,
             self.supports_jit,
         )
         if self.return_details:

@@ -32,7 +32,7 @@ from ..kernels.legendre_order import legendre_count, polynomial_tolerance
 from ..kernels.loops import repeat
 from ..kernels.qam import MixedQAM, SquareQAM
 from ..kernels.spreading import Spreading
-from ..kernels.steps import Run
+from ..kernels.steps import Run, directly
 from ..kernels.streams import for_each_example
 from ..nr.ulsch import ULSCH
 from ..tracking.frame_tracking import FrameTracking, TrackingSettings
@@ -170,6 +170,7 @@ class TurboReceiver:
         else:
             # A GPU takes as long for a group as for the whole batch.
             num_groups = 1 if tf.config.get_visible_devices("GPU") else NUM_GROUPS
+            num_groups = None if run is directly else num_groups
             count, has_decoded = weights.shape[1], self._has_decoded
             state = repeat_unfinished(iteration, fixed, state, count, has_decoded, num_groups)
         estimate, bits = state

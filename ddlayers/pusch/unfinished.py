@@ -25,22 +25,27 @@ def repeat_unfinished(
     state: State,
     count: int,
     is_finished: Callable[[State], tf.Tensor],
-    num_groups: int,
+    num_groups: int | None,
 ) -> State:
     """Apply ``step(index, fixed, state)`` to each example until it ``is_finished``, or ``count``.
 
     Both nests hold tensors with an example's rows together on axis 0. ``is_finished`` gives
-    ``[batch]``. A group is one of ``num_groups`` equal parts of the batch.
+    ``[batch]``. A group is one of ``num_groups`` equal parts of the batch. ``None`` is for an
+    eager call, whose shapes may change: its one group holds just the examples that are due.
     """
     none_done = tf.zeros_like(is_finished(state), tf.int32)
     batch_size = _size(none_done)
-    group_size = (batch_size + num_groups - 1) // num_groups
 
     def iterations_left(carried: tuple[State, tf.Tensor]) -> tf.Tensor:
         return tf.where(is_finished(carried[0]), 0, count - carried[1])
 
     def work_on_group(_: tf.Tensor, carried: tuple[State, tf.Tensor]) -> tuple[State, tf.Tensor]:
-        left, chosen = tf.math.top_k(iterations_left(carried), group_size)
+        left = iterations_left(carried)
+        if num_groups is None:
+            group_size = int(tf.math.count_nonzero(left))
+        else:
+            group_size = (batch_size + num_groups - 1) // num_groups
+        left, chosen = tf.math.top_k(left, group_size)
 
         def rows(x: tf.Tensor) -> tf.Tensor:
             each = _size(x) // batch_size
@@ -61,4 +66,4 @@ def repeat_unfinished(
     def is_due(carried: tuple[State, tf.Tensor]) -> tf.Tensor:
         return tf.reduce_any(iterations_left(carried) > 0)
 
-    return repeat(work_on_group, (state, none_done), count * num_groups, is_due)[0]
+    return repeat(work_on_group, (state, none_done), count * (num_groups or 1), is_due)[0]

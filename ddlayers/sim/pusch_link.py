@@ -126,7 +126,8 @@ class PUSCHLink:
         options: dict[str, Any] = {"return_soft_buffer": self._has_harq, "precision": PRECISION}
         if name == "pusch":
             options |= {"l_min": self.l_min, "return_tb_crc_status": True}
-            ours = PUSCHReceiver(self._transmitter, **options)
+            # A resumed sweep must round as the first run did.
+            ours = PUSCHReceiver(self._transmitter, jit_compile=True, **options)
             return lambda slots, buffer: ours(slots.y, slots.no, None, slots.rv, buffer)
         # Sionna's decoder takes neither every grant nor a retransmission. Ours has its algorithm.
         options["num_bp_iter"] = self.num_decoder_steps

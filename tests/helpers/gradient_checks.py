@@ -10,7 +10,7 @@ from support import complex_normal, to_numpy
 STEP = 1e-6
 #: The slot estimator inverts matrices of condition 1e8, whose rounding needs a longer step.
 STEPS = {"DDLMMSEChannelEstimator": 2e-4}
-#: tests/pusch/test_training.py has the receiver. No gradient passes hard bits.
+#: tests/pusch/test_weights.py has the receiver. No gradient passes hard bits.
 TRACED = [name for name in LAYERS if name not in ("PUSCHReceiver", "TBDecoder", "TBEncoder")]
 
 

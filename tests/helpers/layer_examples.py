@@ -100,7 +100,7 @@ def _examples() -> dict[str, Example]:
         "PUSCHReceiver": Example(
             (pusch_transmitter(),),
             {"y": pusch_slots().y, "no": no},
-            {"return_tb_crc_status": True, "num_iterations": 2, **details},
+            {"return_tb_crc_status": True, "num_iterations": 2, "jit_compile": True, **details},
         ),
         "SRSResourceGridMapper": Example((rg,), {"x": sent.data}),
         "SequentialDetector": Example((*lags, DOPPLER, 2), received, details),

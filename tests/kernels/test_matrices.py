@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import assert_close, complex_normal, in_graph
+from support import assert_close, complex_normal, eagerly, in_graph
 
 from ddlayers.kernels.jacobi import converged_eigh, eigh
 from ddlayers.kernels.small_matrices import invert, whitener
+
+#: An eager call has other code than a graph.
+either_way = pytest.mark.parametrize("run", [eagerly, in_graph])
 
 
 def covariances(size, rank):
@@ -14,10 +17,13 @@ def covariances(size, rank):
     return draws @ draws.conj().swapaxes(1, 2)
 
 
+@either_way
 @pytest.mark.parametrize("size", [1, 2, 3, 7])
-def test_the_whitener_is_the_inverse_cholesky_factor(size):
+def test_the_whitener_is_the_inverse_cholesky_factor(size, run):
     matrix = covariances(size, size + 2)
-    assert_close(whitener(tf.constant(matrix)), np.linalg.inv(np.linalg.cholesky(matrix)), 1e-10)
+    assert_close(
+        run(whitener, tf.constant(matrix)), np.linalg.inv(np.linalg.cholesky(matrix)), 1e-10
+    )
 
 
 @pytest.mark.parametrize("snr_db", [20, 40, 60, 80])
@@ -27,7 +33,7 @@ def test_rounding_grows_no_faster_than_the_condition_number(snr_db):
     lines, snr = np.exp(2j * np.pi * cycles), 10 ** (snr_db / 10)
     matrix = (snr / 30 * lines @ lines.conj().T + np.eye(32))[None]
     assert_close(invert(tf.constant(matrix)), np.linalg.inv(matrix), 1e-13 * snr)
-    white = whitener(tf.constant(matrix))
+    white = in_graph(whitener, tf.constant(matrix))
     assert_close(white, np.linalg.inv(np.linalg.cholesky(matrix)), 1e-13 * snr)
 
 
@@ -39,15 +45,24 @@ def test_jacobi_finds_the_eigenvalues_and_their_vectors(size, rank):
     assert_close(vectors * values[:, None] @ vectors.conj().swapaxes(1, 2), matrix, 1e-9)
 
 
+@either_way
 @pytest.mark.parametrize(("size", "rank"), [(2, 2), (3, 1), (23, 8), (23, 30)])
-def test_values_over_ten_decades_are_found_to_the_end(size, rank):
+def test_values_over_ten_decades_are_found_to_the_end(size, rank, run):
     rng = np.random.default_rng(size)
     vectors = np.linalg.qr(complex_normal(rng, 3, size, size))[0]
     values = np.geomspace(1, 1e-10, size) * (np.arange(size) < rank)
     matrix = vectors * values @ vectors.conj().swapaxes(1, 2)
-    values, vectors = map(np.asarray, in_graph(converged_eigh, tf.constant(matrix)))
+    values, vectors = run(converged_eigh, tf.constant(matrix))
     assert_close(vectors @ vectors.conj().swapaxes(1, 2), np.tile(np.eye(size), (3, 1, 1)), 1e-10)
     assert_close(vectors * values[:, None] @ vectors.conj().swapaxes(1, 2), matrix, 1e-8)
+
+
+@either_way
+@pytest.mark.parametrize("function", [invert, whitener, converged_eigh])
+def test_a_nan_stays_in_its_matrix(function, run):
+    matrix = covariances(7, 9) * np.array([1, np.nan, 1])[:, None, None]
+    found = tf.nest.flatten(run(function, tf.constant(matrix)))[0]
+    assert np.isnan(found[1]).any() and np.isfinite(found[::2]).all()
 
 
 def rebuilt(function):

@@ -60,7 +60,12 @@ def test_fading_at_1300_km_h_does_not_pass_for_an_offset():
 def test_parts_of_a_batch_that_run_side_by_side_equal_those_that_run_alone():
     cell = Cell(5, 1, 42, num_users=2, dmrs_additional_position=3)
     link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, 500, 2))
-    options = {"l_min": link.l_min, "num_iterations": 1, "return_details": True}
+    options = {
+        "l_min": link.l_min,
+        "num_iterations": 1,
+        "return_details": True,
+        "jit_compile": True,
+    }
     receiver, slots = dd.PUSCHReceiver(cell.transmitter(), **options), link.transmit(32, 6)
     # The first call runs its first part alone, to compile it, and then the second.
     (bits, alone), (_, beside) = (receiver(slots.y, slots.no) for _ in range(2))

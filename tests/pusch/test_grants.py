@@ -100,7 +100,7 @@ def test_they_decode_at_360_km_h(route):
         y = OFDMDemodulator(rg.fft_size, -2, rg.cyclic_prefix_length)(y)
     else:
         options["input_domain"] = "time"
-    assert np.array_equal(in_graph(dd.PUSCHReceiver(transmitter, **options), y), bits)
+    assert np.array_equal(eagerly(dd.PUSCHReceiver(transmitter, **options), y), bits)
 
 
 def test_users_on_one_allocation_keep_its_grid_and_suit_sionnas_channel():
@@ -108,14 +108,14 @@ def test_users_on_one_allocation_keep_its_grid_and_suit_sionnas_channel():
     x, bits = transmitter(2)
     assert x.shape[3:] == (14, 24)
     y = OFDMChannel(RayleighBlockFading(1, 4, 2, 1), transmitter.resource_grid)(x, 0.003)
-    assert np.array_equal(in_graph(dd.PUSCHReceiver(transmitter), y), bits)
+    assert np.array_equal(eagerly(dd.PUSCHReceiver(transmitter), y), bits)
 
 
 def harq_link(first=0, **settings):
     configs = [grant(first, 2, 16, (port,), **settings) for port in (0, 2)]
     transmitter = dd.PUSCHTransmitter(configs, return_bits=False)
     options = {"return_tb_crc_status": True, "return_soft_buffer": True, "num_iterations": 2}
-    return transmitter, dd.PUSCHReceiver(transmitter, **options)
+    return transmitter, dd.PUSCHReceiver(transmitter, jit_compile=True, **options)
 
 
 def test_retransmissions_on_changing_grants_combine_and_compile_once():
@@ -182,7 +182,7 @@ def test_ours_follows_the_standards_base_graph_and_sionnas_keeps_its_own():
     del stored["pusch_transmitter"]["has_standard_code"]
     x, bits = sionnas(2)
     for receiver in (dd.PUSCHReceiver(sionnas), dd.PUSCHReceiver.from_config(stored)):
-        assert np.array_equal(in_graph(receiver, x, 0.01), bits)
+        assert np.array_equal(eagerly(receiver, x, 0.01), bits)
 
 
 @pytest.mark.parametrize(("prbs", "mcs"), [(3, 0), (1, 28)])
@@ -196,7 +196,7 @@ def test_a_grant_that_sionna_refuses_decodes_in_both_receivers(prbs, mcs):
         nr.PUSCHReceiver(transmitter)
     theirs = nr.PUSCHReceiver(transmitter, tb_decoder=dd.TBDecoder(transmitter.tb_encoder))
     for receiver in (theirs, dd.PUSCHReceiver(transmitter)):
-        assert np.array_equal(in_graph(receiver, y, 1e-3), bits)
+        assert np.array_equal(eagerly(receiver, y, 1e-3), bits)
 
 
 def receiver_of(*configs):

@@ -118,7 +118,7 @@ def test_one_graph_receives_any_slot_and_identity():
 
 @pytest.mark.slow
 def test_new_values_compile_nothing_and_give_the_llrs_of_a_receiver_that_is_made_for_them():
-    layer = receiver(return_details=True)
+    layer = receiver(return_details=True, jit_compile=True)
     for seed in range(3):
         y, given, bits = slots(seed, 2)
         decoded, _, details = layer(y, **given)

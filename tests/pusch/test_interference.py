@@ -29,7 +29,8 @@ def drawn():
 
 @functools.cache
 def receiver():
-    return dd.PUSCHReceiver(CELL.transmitter(), l_min=drawn()[3], return_details=True)
+    options = {"l_min": drawn()[3], "return_details": True, "jit_compile": True}
+    return dd.PUSCHReceiver(CELL.transmitter(), **options)
 
 
 def receive(interference, no=NO):

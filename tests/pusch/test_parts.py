@@ -30,9 +30,7 @@ def fast_link():
 def on_fast_link(*parts, **options):
     link, _ = fast_link()
     options = {"l_min": link.l_min, "num_iterations": 1, "return_details": True} | options
-    receiver = dd.PUSCHReceiver(link.cell.transmitter(), *parts, **options)
-    receiver.supports_jit = False
-    return receiver
+    return dd.PUSCHReceiver(link.cell.transmitter(), *parts, jit_compile=False, **options)
 
 
 def k_best():
@@ -117,9 +115,7 @@ def test_with_perfect_csi_the_llrs_are_those_of_sionnas_receiver(domain):
 
 
 def receiver(*parts, **options):
-    made = dd.PUSCHReceiver(pusch_transmitter(), *parts, **options)
-    made.supports_jit = False
-    return made
+    return dd.PUSCHReceiver(pusch_transmitter(), *parts, **options)
 
 
 def unlike_users(**parts):

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 from sionna.phy import nr
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
-from support import assert_close, complex_normal, in_graph
+from support import assert_close, complex_normal, eagerly, in_graph
 
 import ddlayers as dd
 from ddlayers.nr.identities import Identities
@@ -131,7 +131,7 @@ def test_a_slot_from_another_modulator_is_reproduced_and_decoded():
     noise = 0.15 * complex_normal(np.random.default_rng(0), len(samples))
     options |= {"input_domain": "time", "return_tb_crc_status": True, "num_iterations": 1}
     receiver = dd.PUSCHReceiver(nr.PUSCHTransmitter(config()), **options)
-    decoded, passed = in_graph(receiver, np.stack([samples, echoed + noise, noise])[:, None, None])
+    decoded, passed = eagerly(receiver, np.stack([samples, echoed + noise, noise])[:, None, None])
     assert np.all(decoded[:2] == bits) and np.isfinite(decoded).all()
     assert passed.ravel().tolist() == [True, True, False]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from layer_examples import graph, inputs, make, pusch_slots, pusch_transmitter
+from layer_examples import graph, inputs, make, pusch_slots, pusch_transmitter, reference
 from pusch_configs import random_configs
 from sionna.phy import nr
 from sionna.phy.channel import OFDMChannel, RayleighBlockFading
@@ -11,7 +11,16 @@ from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.mapping import BinarySource
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator, ResourceGrid
 from sionna.phy.utils import sim_ber
-from support import assert_close, complex_normal, for_any_batch, in_graph, slow_if
+from support import (
+    assert_close,
+    complex_normal,
+    count_traces,
+    eagerly,
+    for_any_batch,
+    in_graph,
+    slow_if,
+    to_numpy,
+)
 
 import ddlayers as dd
 from ddlayers.coding.ldpc import LLR_MAX
@@ -21,6 +30,7 @@ from ddlayers.grid.layout import demodulate
 from ddlayers.kernels.qam import SquareQAM
 from ddlayers.nr.identities import Identities
 from ddlayers.pusch.transport_block import Coding, SlotDecoder
+from ddlayers.pusch.turbo import Received
 from ddlayers.sim.cell import Cell
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import PUSCHLink
@@ -37,7 +47,7 @@ def test_a_random_config_decodes_at_high_snr(seed):
     y = np.einsum("bratp,btp...->bra...", h, x)
     options = {"input_domain": domain, "l_min": 0, "num_iterations": 1}
     receiver = dd.PUSCHReceiver(transmitter, return_tb_crc_status=True, **options)
-    decoded, passed = in_graph(receiver, y + 0.01 * complex_normal(rng, *y.shape))
+    decoded, passed = eagerly(receiver, y + 0.01 * complex_normal(rng, *y.shape))
     assert np.array_equal(decoded, bits)
     assert passed.all()
 
@@ -125,7 +135,7 @@ def test_with_the_whole_carrier_the_lags_count_its_samples():
     y = OFDMDemodulator(288, -6, 22)(dd.DoublySelectiveChannel(model, rg, -6, 16)(sent, 1e-3))
     # Counted in the allocation's own samples, these lags would not even fit.
     receiver = dd.PUSCHReceiver(transmitter, l_min=-6, l_max=24, num_iterations=1)
-    assert np.array_equal(in_graph(receiver, y), bits)
+    assert np.array_equal(eagerly(receiver, y), bits)
     with pytest.raises(ValueError, match="l_max=24 span"):
         receiver(x)
 
@@ -169,6 +179,34 @@ def test_slots_that_stop_early_give_the_bits_of_those_that_take_every_iteration(
     assert np.array_equal(bits[passed], expected[passed])
 
 
+def test_it_compiles_once_that_pays_and_gives_the_same_results(without_xla):
+    automatic, never = (make("PUSCHReceiver", jit_compile=mode) for mode in ("auto", False))
+    y, no = inputs("PUSCHReceiver")
+    spoilt = np.concatenate([y[:2], np.nan * y[:1], 0 * y[:1]])
+    found = to_numpy(automatic(spoilt, no[0]))
+    assert count_traces(automatic) == 0
+    first, second = (
+        [x[:2] for x in tf.nest.flatten(z)] for z in (found, reference("PUSCHReceiver"))
+    )
+    assert_close(first, second, 1e-4)
+    assert np.isnan(found[0][2]).all() and np.isfinite(found[2]["llr"][3]).all()
+
+    # The policy alone, around a receiver that does no work.
+    (shared,) = automatic._functions.values()
+    shared._receiver.receive = lambda run, received, *_, **__: {"y": received.y}
+    weights, small = tf.zeros([1, 2]), Received(tf.constant(y), None, None, None, None)
+
+    def has_compiled(received, jit_compile):
+        shared.compiled.clear()
+        shared(received, weights, False, None, jit_compile, True)
+        return bool(shared.compiled)
+
+    assert [has_compiled(small, "auto") for _ in range(7)] == [False] * 5 + [True] * 2
+    assert not has_compiled(small, never.jit_compile)
+    assert has_compiled(small._replace(y=tf.zeros([1, 1, 1, 14, 48])), True)
+    assert has_compiled(small._replace(y=tf.zeros([1000, 1, 4, 14, 48])), "auto")
+
+
 @pytest.mark.parametrize("level", [0, 1])
 def test_silence_or_noise_alone_fails_the_crc(level):
     y = level * complex_normal(np.random.default_rng(0), *pusch_slots().y.shape)
@@ -178,7 +216,7 @@ def test_silence_or_noise_alone_fails_the_crc(level):
 @pytest.mark.slow
 @pytest.mark.parametrize("graph_mode", [None, "graph", "xla"])
 def test_it_works_in_sim_ber(graph_mode):
-    receiver = dd.PUSCHReceiver(pusch_transmitter(), num_iterations=1)
+    receiver = dd.PUSCHReceiver(pusch_transmitter(), num_iterations=1, jit_compile=True)
     # The contract covers eager calls through XLA.
     receiver.supports_jit = graph_mode is not None
     transmitter = nr.PUSCHTransmitter(pusch_transmitter()._pusch_configs)
@@ -213,6 +251,7 @@ MISTAKES = {
     "pusch_transmitter is a PUSCHConfig": lambda: dd.PUSCHReceiver(nr.PUSCHConfig()),
     "input_domain='frequency'": lambda: receiver(input_domain="frequency"),
     "l_min=None.*needs it": lambda: receiver(input_domain="time"),
+    "jit_compile='always'": lambda: receiver(jit_compile="always"),
     "l_max=40 span": lambda: receiver(l_max=40),
     "cannot tell the 2 layers apart.*dmrs_port_set": on_one_port,
     'For samples.*input_domain="time"': lambda: receiver()(np.ones((1, 1, 2, 735), complex)),

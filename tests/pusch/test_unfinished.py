@@ -42,6 +42,13 @@ def test_each_example_gets_just_its_own_iterations(num_groups, xla):
         np.testing.assert_allclose(run(gains, rows), list(map(one_at_a_time, gains, rows)))
 
 
+def test_an_eager_call_takes_all_that_are_due_at_once():
+    rng = np.random.default_rng(0)
+    gains, rows = rng.uniform(0.8, 3, 16), rng.uniform(0, 25, (16, 1)) ** 2 / 40 + [0, 1, 2]
+    found = in_groups(tf.constant(gains), rows, None)
+    np.testing.assert_allclose(found, list(map(one_at_a_time, gains, rows)))
+
+
 @pytest.mark.parametrize("is_due", [False, True])
 def test_a_step_that_may_be_skipped_has_a_gradient_under_xla(is_due):
     @tf.function(jit_compile=True)

@@ -1,5 +1,6 @@
 """A turbo receiver with its compiled code, which all layers of its shape share."""
 
+import collections
 import dataclasses
 import functools
 from typing import Any
@@ -8,10 +9,15 @@ import tensorflow as tf
 
 from ... import private_names
 from ...grid.frame import Frame
-from ...kernels.steps import Steps, traced
+from ...kernels.steps import Steps, directly, traced
 from ...kernels.threads import is_on_few_cores
 from ...pusch.turbo import OtherDetector, Received, TurboReceiver, TurboSettings
 from .batch_parts import BatchParts
+
+#: Uncompiled, so many resource elements, times antennas and streams, cost as much as a call itself.
+SMALL_CALL = 500_000
+#: Compiling costs as much as so many calls. Waiting until they are spent wastes half at the most.
+COMPILING = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,16 +30,20 @@ class Shape:
 
 
 class SharedReceiver:
-    """An eager call is compiled whole; under a tape, or around a user's detector, step by step.
+    """An eager call runs operation by operation, until compiling pays.
 
-    Within a graph that no tape records, compiling is left to the caller.
+    It is then compiled whole; or step by step, under a tape or around a user's detector. Within a
+    graph that no tape records, compiling is left to the caller.
     """
 
     def __init__(self, shape: Shape) -> None:
         self._receiver, self._steps = TurboReceiver(shape.frame, shape.settings), Steps()
+        self._num_streams = shape.frame.num_streams
         #: By whether they use XLA, and whether they keep the details.
         self.compiled: dict[tuple[bool, bool], Any] = {}
         self._batch_parts: dict[tuple[bool, bool], BatchParts] = {}
+        #: For each kind of call: the work that it has asked for so far, in small calls.
+        self._work: dict[tuple[Any, ...], float] = collections.defaultdict(float)
 
     def __call__(
         self,
@@ -41,13 +51,21 @@ class SharedReceiver:
         weights: tf.Tensor,
         keeps_details: bool,
         other_detector: OtherDetector | None,
+        jit_compile: bool | str,
         supports_jit: bool,
     ) -> dict[str, tf.Tensor]:
-        """``TurboReceiver.receive``."""
+        """``TurboReceiver.receive``. The last two are the layer's."""
+        arguments = (received, weights, keeps_details, other_detector)
         is_eager, is_taped = tf.executing_eagerly(), private_names.tape_is_recording()
-        if is_taped or not is_eager or other_detector is not None:
-            run = self._steps.runner(use_xla=supports_jit and (is_taped or is_eager))
-            return self._receiver.receive(run, received, weights, keeps_details, other_detector)
+        is_stepwise, y = is_taped or other_detector is not None, received.y
+        if is_eager and jit_compile is not True:
+            kind = (is_taped, is_stepwise, keeps_details, weights.shape[1], *y.shape[1:])
+            self._work[kind] += 1 + y.shape.num_elements() * self._num_streams / SMALL_CALL
+            if not jit_compile or self._work[kind] < COMPILING:
+                return self._receiver.receive(directly, *arguments)
+        if is_stepwise or not is_eager:
+            use_xla = supports_jit and bool(jit_compile) and (is_taped or is_eager)
+            return self._receiver.receive(self._steps.runner(use_xla), *arguments)
         if (key := (supports_jit, keeps_details)) not in self.compiled:
             whole = functools.partial(self._receiver.receive, keeps_details=keeps_details)
             run = self._steps.runner(use_xla=False)

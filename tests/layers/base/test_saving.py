@@ -36,7 +36,7 @@ def test_a_saved_model_gives_the_same_outputs(reloaded, name):
 def test_a_slow_model_is_saved_as_its_stored_copy_opens(reloaded, name):
     layer = MODELS[name]()[0]
     opened = next(models[name][0] for models in reloaded["released"][::-1] if name in models)
-    # tests/pusch/test_training.py stores the iterations and their weights.
+    # tests/pusch/test_weights.py stores the iterations and their weights.
     assert name == "PUSCHReceiver" or not layer.weights
     config = json.loads(json.dumps(layer.get_config() | {"iterations": None}))
     stored = opened.config | {"iterations": None}

@@ -27,7 +27,12 @@ def link(num_users):
 
 
 def receiver(num_users, *parts, **options):
-    options = {"l_min": link(num_users).l_min, "return_details": True, **options}
+    options = {
+        "l_min": link(num_users).l_min,
+        "return_details": True,
+        "jit_compile": True,
+        **options,
+    }
     made = dd.PUSCHReceiver(link(num_users).cell.transmitter(), *parts, **options)
     made.supports_jit = False
     return made
