@@ -1,6 +1,7 @@
 """Every test starts from the same seed and from Sionna's default precision."""
 
 import functools
+import gc
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
@@ -22,6 +23,15 @@ from ddlayers.layers import pusch_receiver
 tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 # Lets the support modules' asserts explain themselves.
 pytest.register_assert_rewrite("support")
+# What the imports made is never garbage, and need not be searched again.
+gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_graphs():
+    """They are cycles of few but large objects, which Python would collect too rarely."""
+    yield
+    gc.collect()
 
 
 @pytest.fixture(autouse=True)

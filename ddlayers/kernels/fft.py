@@ -13,6 +13,7 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from .. import private_names
+from .steps import with_gradient
 from .threads import is_on_few_cores, pool_is_small
 
 FLAG = "--xla_cpu_multi_thread_eigen"
@@ -63,18 +64,11 @@ def _transform(x: tf.Tensor, inverse: bool) -> tf.Tensor:
     transform = tf.signal.ifft if inverse else tf.signal.fft
     if not _could_deadlock(x):
         return transform(x)
-
+    factor = 1 / x.shape[-1] if inverse else x.shape[-1]
     # The adjoint is the other transform, so the backward pass need not keep the pieces.
-    @tf.custom_gradient
-    def linear(x: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
-        factor = 1 / x.shape[-1] if inverse else x.shape[-1]
-
-        def adjoint(gradient: tf.Tensor) -> tf.Tensor:
-            return factor * _transform(tf.ensure_shape(gradient, x.shape), not inverse)
-
-        return _in_pieces(transform, x), adjoint
-
-    return linear(x)
+    return with_gradient(
+        lambda x: _in_pieces(transform, x), lambda _, g: factor * _transform(g, not inverse), x
+    )
 
 
 def fft(x: tf.Tensor) -> tf.Tensor:

@@ -6,6 +6,7 @@ from its inputs, so a tape keeps nothing from within a step.
 """
 
 import functools
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -56,6 +57,16 @@ def _pull_back(function: Callable[..., Any], inputs: Any, gradients: Any) -> lis
     return [g if g is None else _dense(g, x) for g, x in zip(by_input, tensors, strict=True)]
 
 
+def _owned_by_graph(function: Callable[..., Any]) -> Callable[..., Any]:
+    """TensorFlow registers a graph's custom gradient for ever, and would so keep the graph too."""
+    if tf.executing_eagerly():
+        return function
+    graph = tf.compat.v1.get_default_graph()
+    graph.ddlayers_gradients = [*getattr(graph, "ddlayers_gradients", ()), function]
+    owned = weakref.proxy(function)
+    return lambda *gradients: owned(*gradients)
+
+
 def with_gradient(function: Callable[..., Any], pull_back: Callable[..., Any], *inputs: Any) -> Any:
     """``function(*inputs)``, whose gradient is ``pull_back(results, their gradients)``."""
     if tf.executing_eagerly() and not private_names.tape_is_recording():
@@ -72,7 +83,7 @@ def with_gradient(function: Callable[..., Any], pull_back: Callable[..., Any], *
         def backward(*gradients: Any) -> Any:
             return pull_back(results, _with_tensors(results, list(map(_dense, gradients, outputs))))
 
-        return outputs, backward
+        return outputs, _owned_by_graph(backward)
 
     outputs = flat(*_tensors(inputs))
     return _with_tensors(results, outputs)

@@ -1,5 +1,8 @@
 """The factorisations of many small matrices, against NumPy's."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -96,6 +99,14 @@ def test_the_closed_form_gradients_are_tensorflows(ours, tensorflows, size):
         return tape.gradient(loss, draws)
 
     assert_close(gradient(ours), gradient(tensorflows), 1e-7)
+
+
+def test_a_graph_with_such_a_gradient_is_freed_with_its_function():
+    function = tf.function(lambda x: invert(x)).get_concrete_function(covariances(5, 7))
+    graph = weakref.ref(function.graph)
+    del function
+    gc.collect()
+    assert graph() is None
 
 
 def test_equal_eigenvalues_leave_the_gradient_finite():
