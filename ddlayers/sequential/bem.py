@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..kernels.numerics import ratio, scale
+from ..kernels.numerics import inner, ratio, scale, short_sum, swap_axes, transform_rows
 
 #: An estimate with this error or more has no weight.
 UNSEEN = 1e20
@@ -49,27 +49,33 @@ class RidgeFit(NamedTuple):
     examples, and pass gradients to the basis and the ridge.
     """
 
-    #: ``[batch, doppler, column]``: the paper's A, one column a tap.
+    #: ``[batch, tap, doppler]``: the paper's A, transposed.
     gains: tf.Tensor
-    #: ``[batch, doppler, doppler]``: their error covariance, relative to the channel's power.
+    #: ``[batch, doppler, doppler]``: their error covariance, relative to the channel's power. It
+    #: is Hermitian, so the sum of its real and imaginary parts holds all of it in half the space.
     covariance: tf.Tensor
 
     @classmethod
-    def empty(cls, batch_size: tf.Tensor, width: int, num_columns: int) -> "RidgeFit":
+    def empty(cls, batch_size: tf.Tensor, width: int, num_taps: int) -> "RidgeFit":
         """The fit before any estimate."""
         return cls(
-            tf.zeros([batch_size, width, num_columns], tf.complex128),
-            tf.eye(width, batch_shape=[batch_size], dtype=tf.complex128),
+            tf.zeros([batch_size, num_taps, width], tf.complex128),
+            tf.eye(width, batch_shape=[batch_size], dtype=tf.float64),
         )
 
     def _cross(self, phi: tf.Tensor) -> tf.Tensor:
-        """``covariance @ phi^H``, as one matrix product."""
-        width = phi.shape[1]
-        flat = tf.matmul(tf.reshape(self.covariance, [-1, width]), phi, adjoint_b=True)
-        return tf.reshape(flat, [-1, width, phi.shape[0]])
+        """``phi`` times the covariance, ``[batch, block, doppler]``."""
+        parts = tf.concat([tf.math.real(phi), tf.math.imag(phi)], 0)
+        direct = (parts + tf.zeros_like(self.covariance[:, :1, :1])) @ self.covariance
+        transposed = swap_axes(transform_rows(self.covariance, parts, adjoint=True), 1, 2)
+        direct, transposed = (tf.complex(*tf.split(x, 2, 1)) for x in (direct, transposed))
+        return (0.5 + 0.5j) * direct + (0.5 - 0.5j) * transposed
+
+    def _taps(self, phi: tf.Tensor) -> tf.Tensor:
+        return swap_axes(transform_rows(self.gains, tf.transpose(phi)), 1, 2)
 
     def add(self, phi: tf.Tensor, taps: tf.Tensor, weight: tf.Tensor) -> "RidgeFit":
-        """Add ``taps [batch, block, column]`` at ``phi [block, doppler]``.
+        """Add ``taps [batch, block, tap]`` at ``phi [block, doppler]``.
 
         ``weight [batch]`` is the inverse of the ridge; zero ignores the estimate.
         """
@@ -79,9 +85,10 @@ class RidgeFit(NamedTuple):
         # Eliminating block by block whitens the innovations and the gains together.
         rows = tf.concat(
             [
-                scale(root**2, phi @ cross) + tf.eye(num_blocks, dtype=phi.dtype),
-                scale(root, tf.linalg.adjoint(cross)),
-                scale(root, tf.cast(taps, phi.dtype) - phi @ self.gains),
+                scale(root**2, transform_rows(cross, phi, adjoint=True))
+                + tf.eye(num_blocks, dtype=phi.dtype),
+                scale(root, cross),
+                scale(root, tf.cast(taps, phi.dtype) - self._taps(phi)),
             ],
             -1,
         )
@@ -91,15 +98,15 @@ class RidgeFit(NamedTuple):
             whitened.append(row[..., num_blocks:])
             rows = rows[:, 1:] - tf.linalg.adjoint(row[..., block + 1 : num_blocks]) * row
         factor, innovation = tf.split(tf.concat(whitened, 1), [phi.shape[1], taps.shape[-1]], -1)
-        return RidgeFit(
-            self.gains + tf.matmul(factor, innovation, adjoint_a=True),
-            self.covariance - tf.matmul(factor, factor, adjoint_a=True),
-        )
+        real, imaginary = tf.math.real(factor), tf.math.imag(factor)
+        learnt = real[..., None] * (real + imaginary)[:, :, None]
+        learnt += imaginary[..., None] * (imaginary - real)[:, :, None]
+        gains = self.gains + short_sum(innovation[..., None] * tf.math.conj(factor)[:, :, None], 1)
+        return RidgeFit(gains, self.covariance - short_sum(learnt, 1))
 
     def predict(self, phi: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Taps ``[batch, block, column]`` and their relative error ``[batch, block]``."""
-        error = tf.math.real(tf.reduce_sum(tf.transpose(phi) * self._cross(phi), 1))
-        return phi @ self.gains, tf.maximum(error, 0)
+        """Taps ``[batch, block, tap]`` and their relative error ``[batch, block]``."""
+        return self._taps(phi), tf.maximum(inner(phi, self._cross(phi)), 0)
 
 
 def in_band_power(taps: tf.Tensor, gram: np.ndarray) -> tf.Tensor:
