@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import sionna.phy
-from sionna.phy.channel import OFDMChannel
+from sionna.phy.channel import OFDMChannel, RayleighBlockFading
 
 import ddlayers
 from ddlayers import Link, PUSCHReceiver, SRSResourceGrid
@@ -63,6 +63,16 @@ def _wide_pusch_link() -> None:
     link.receive(link.transmit(4, 3), "pusch")
 
 
+def _four_streams_on_32_antennas() -> None:
+    """The worst case: the slots fail on the beams, and then use all antennas."""
+    transmitter = Cell(14, 1, 273, 30e3, num_users=2, num_layers=2).transmitter()
+    x, bits = transmitter(2)
+    channel = OFDMChannel(RayleighBlockFading(1, 32, 2, 2), transmitter.resource_grid)
+    y = channel(x, 10 ** (-HOPELESS_DB / 10))
+    if np.array_equal(PUSCHReceiver(transmitter)(y), bits):
+        raise RuntimeError("The slots decoded, so they may not have used all antennas.")
+
+
 def memory(_: Namespace) -> None:
     """Peak memory of a whole process"""
     header("Link", "GB")
@@ -70,6 +80,7 @@ def memory(_: Namespace) -> None:
         ("paper's frame, batch 64, both detectors", _paper_link),
         ("273 PRBs, four antennas, batch 4, the tracker", _wide_link),
         ("273 PRBs, four streams, eight antennas, batch 4, PUSCH", _wide_pusch_link),
+        ("273 PRBs, four streams, 32 antennas, batch 2, PUSCH", _four_streams_on_32_antennas),
         ("273 PRBs, one user, 64 antennas, one slot, PUSCH", _large_array),
     ):
         row(name, f"{process_memory(link) / 1e9:.1f}")

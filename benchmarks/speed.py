@@ -18,19 +18,25 @@ from sionna.phy.channel import TimeChannel
 from sionna.phy.utils import complex_normal
 
 import ddlayers
-from ddlayers import Link, SRSResourceGrid
+from ddlayers import Link, PUSCHReceiver, SRSResourceGrid
+from ddlayers.layers.base.shared import shared_receiver
 from ddlayers.sim.pusch_link import PUSCHLink
 
 from .counting import batches
 from .pusch import TWO_USERS
 from .report import frames, header, row, run, save_figure
 from .size import DETECTORS, detector, memory, pusch_link, pusch_scaling, scaling
-from .timing import MODES, device, fastest, in_turns, loop_passes, once, peak_memory, warm
+from .timing import MODES, counts, device, fastest, in_turns, once, peak_memory, warm
 
 BATCH, SNR_DB = 32, 20
 DENSE_BATCH, SLOTS = 2, 16
 #: Each link, with the SNR for about 10% BLER, and one at which nearly all blocks pass.
 PUSCH_CASES = (({}, (6.5, 10)), (TWO_USERS, (2.8, 7)))
+#: Each channel's rows of a panel of 4 and of 32 antennas, and such SNRs for both.
+ARRAYS = {
+    "CDL-C, a panel": ((1, 4), [(1, -8.3), (5, -4.3)]),
+    "TDL-C, independent antennas": ((None, None), [(2, -6), (6, -2)]),
+}
 
 
 def _dense_solve(h: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
@@ -51,27 +57,78 @@ def _sionnas_default(link: PUSCHLink, mode: str) -> Callable[..., tf.Tensor]:
     return MODES[mode](nr.PUSCHReceiver(link.cell.transmitter()))
 
 
+def _ours(link: PUSCHLink, **options: Any) -> PUSCHReceiver:
+    return PUSCHReceiver(link.cell.transmitter(), l_min=link.l_min, **options)
+
+
+def _draw(link: PUSCHLink, snr_db: float, options: Namespace) -> list[Any]:
+    sionna.phy.config.seed = options.seed
+    return [link.transmit(SLOTS, snr_db) for _ in range(-(-options.frames // SLOTS))]
+
+
+def _bler(receiver: PUSCHReceiver, drawn: list[Any]) -> float:
+    return np.mean([np.any(receiver(slots.y, slots.no) != slots.bits, -1) for slots in drawn])
+
+
 @frames(64)
 def pusch(options: Namespace) -> None:
     """PUSCHReceiver and Sionna's default, for 16 slots of 52 resource blocks"""
     ratios = ("Ours over Sionna's, both under XLA", "Ours called eagerly")
-    firsts = ("Our first call, s", "Over Sionna's first call")
-    header("Users", "SNR, dB", "Our BLER", "Sionna's time, s", *ratios, *firsts)
+    header("Users", "SNR, dB", "Our BLER", "Sionna's time, s", *ratios)
     for changes, snrs_db in PUSCH_CASES:
-        sionna.phy.config.seed, link = options.seed, pusch_link(**changes)
-        ours = ddlayers.PUSCHReceiver(link.cell.transmitter(), l_min=link.l_min)
-        theirs, slots = _sionnas_default(link, "XLA"), link.transmit(SLOTS, SNR_DB)
-        first, their_first = (once(f, slots.y, slots.no) for f in (ours, theirs))
-        receivers = (theirs, MODES["XLA"](ours), ours)
+        link = pusch_link(**changes)
+        ours = _ours(link, jit_compile=True)
+        receivers = (_sionnas_default(link, "XLA"), MODES["XLA"](ours), ours)
         for snr_db in snrs_db:
-            sionna.phy.config.seed = options.seed
-            drawn = [link.transmit(SLOTS, snr_db) for _ in range(-(-options.frames // SLOTS))]
+            drawn = _draw(link, snr_db, options)
             calls = [functools.partial(f, s.y, s.no) for s in drawn for f in receivers]
             other, *own = np.reshape(in_turns(calls, 3), [-1, len(receivers)]).mean(0)
-            bler = np.mean([np.any(ours(s.y, s.no) != s.bits, -1) for s in drawn])
-            warm_cells = (f"{other:.2f}", *(f"{seconds / other:.1f}" for seconds in own))
-            first_cells = (f"{first:.0f}", f"{first / their_first:.1f}")
-            row(link.cell.num_users, snr_db, f"{bler:.2f}", *warm_cells, *first_cells)
+            cells = (f"{other:.2f}", *(f"{seconds / other:.1f}" for seconds in own))
+            row(link.cell.num_users, snr_db, f"{_bler(ours, drawn):.2f}", *cells)
+
+
+@frames(SLOTS)
+def first_call(options: Namespace) -> None:
+    """From a new configuration to the bits of 16 slots"""
+    header("Users", "SNR, dB", "Both called", "Sionna's, s", "Ours, s", "Ours over Sionna's")
+    for changes, (near, high) in PUSCH_CASES:
+        link = pusch_link(**changes)
+        for mode, snr_db in (("eager", near), ("eager", high), ("XLA", near)):
+            # A new receiver would inherit the code that an earlier one compiled.
+            shared_receiver.cache_clear()
+            slots, transmitter = _draw(link, snr_db, options)[0], link.cell.transmitter()
+            theirs, ours = (
+                once(_make_and_call, functools.partial(kind, transmitter), mode, slots)
+                for kind in (nr.PUSCHReceiver, functools.partial(PUSCHReceiver, l_min=link.l_min))
+            )
+            called = "eagerly" if mode == "eager" else "under XLA"
+            cells = (f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.1f}")
+            row(link.cell.num_users, snr_db, called, *cells)
+
+
+def _make_and_call(make: Callable[[], Any], mode: str, slots: Any) -> None:
+    MODES[mode](make())(slots.y, slots.no)
+
+
+@frames(32)
+def array(options: Namespace) -> None:
+    """One user on 32 antennas over one on 4, for 24 resource blocks"""
+    header("Channel", "SNR on 4 and 32 antennas, dB", "BLER on each", "Time on 32 over that on 4")
+    for name, (panels, snr_pairs) in ARRAYS.items():
+        channel = {"channel": name.partition(",")[0]}
+        links = [
+            pusch_link(4, 24, num_rx_ant=count, panel_rows=rows, **channel)
+            for count, rows in zip((4, 32), panels, strict=True)
+        ]
+        receivers = [_ours(link, jit_compile=True) for link in links]
+        for snrs_db in snr_pairs:
+            seconds, blers = [], []
+            for link, receiver, snr_db in zip(links, receivers, snrs_db, strict=True):
+                drawn = _draw(link, snr_db, options)
+                blers.append(f"{_bler(receiver, drawn):.2f}")
+                seconds.append(sum(once(receiver, slots.y, slots.no) for slots in drawn))
+            snrs = ", ".join(f"{snr_db:g}" for snr_db in snrs_db)
+            row(name, snrs, ", ".join(blers), f"{seconds[1] / seconds[0]:.1f}")
 
 
 def detectors(_: Namespace) -> None:
@@ -95,22 +152,19 @@ def detectors(_: Namespace) -> None:
 
 
 def steps(_: Namespace) -> None:
-    """Passes through loops for each slot, which no device can run side by side"""
-    header("Receiver", "Passes")
-    link = pusch_link(resource_blocks=4)
-    ours = ddlayers.PUSCHReceiver(link.cell.transmitter(), l_min=link.l_min)
-    for name, receiver, snr_db in (
-        ("Sionna's default", _sionnas_default(link, "eager"), 30),
-        ("PUSCHReceiver, the first CRC holds", ours, 30),
-        ("PUSCHReceiver, no CRC holds", ours, -10),
-    ):
-        slots = link.transmit(1, snr_db)
-        row(name, loop_passes(receiver, slots.y, slots.no))
-    paper = Link("fd")
-    sent = paper.transmit(1, SNR_DB)
+    """What a GPU does poorly: passes through loops for each slot, and double precision"""
+    header("Receiver", "Passes", "Numbers in double precision, %")
+
+    def add(name: str, receiver: Any, sent: Any, num_slots: int = 1) -> None:
+        passes, share = counts(receiver, sent.y, sent.no)
+        row(name, round(passes / num_slots), f"{100 * share:.0f}")
+
+    link, paper = pusch_link(), Link("fd")
+    add("Sionna's default", _sionnas_default(link, "eager"), link.transmit(1, 30))
+    add("PUSCHReceiver, the first CRC holds", _ours(link), link.transmit(1, 30))
+    add("PUSCHReceiver, no CRC holds", _ours(link), link.transmit(1, -10))
     for layer in DETECTORS:
-        passes = loop_passes(detector(layer, paper), sent.y, sent.no)
-        row(layer.__name__, round(passes / paper.rg.num_slots))
+        add(layer.__name__, detector(layer, paper), paper.transmit(1, SNR_DB), paper.rg.num_slots)
 
 
 def channel(_: Namespace) -> None:
@@ -192,7 +246,7 @@ def main() -> None:
     cpu = f"{platform.processor() or platform.machine()}, {os.cpu_count()} cores"
     print(f"Device {device()} ({name or cpu}); TensorFlow {tf.__version__}; single precision")
     sionna.phy.config.seed = 0
-    sections = [detectors, pusch, iterations, steps, channel]
+    sections = [detectors, pusch, first_call, array, iterations, steps, channel]
     run(__doc__, [*sections, convolution, memory, scaling, pusch_scaling], frames=None)
 
 

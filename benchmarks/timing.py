@@ -1,5 +1,6 @@
 """Warm timings, peak memory, and the steps that a function takes."""
 
+import collections
 import ctypes
 import multiprocessing
 import time
@@ -10,7 +11,18 @@ from typing import Any
 from unittest import mock
 
 import tensorflow as tf
+from tensorflow.python.framework import op_callbacks
 
+#: Operations whose results are no new numbers.
+NO_ARITHMETIC = {
+    "Identity",
+    "IdentityN",
+    "Reshape",
+    "EnsureShape",
+    "StridedSlice",
+    "Unpack",
+    "_EagerConst",
+}
 MODES: dict[str, Callable[[Any], Any]] = {
     "eager": lambda function: function,
     "graph": tf.function,
@@ -80,9 +92,12 @@ def process_memory(function: Callable[[], Any]) -> float:
         return pool.submit(_resident_after, function).result()
 
 
-def loop_passes(function: Callable[..., Any], *inputs: Any) -> int:
-    """The passes through all loops, inner and outer, that a call makes one after the other."""
-    passes, while_loop = 0, tf.while_loop
+def counts(function: Callable[..., Any], *inputs: Any) -> tuple[int, float]:
+    """A call's passes through all loops, and the share of its real numbers that are doubles.
+
+    It runs operation by operation, but takes the branches that a compiled call takes.
+    """
+    passes, while_loop, numbers = 0, tf.while_loop, collections.Counter[int]()
 
     def counting(cond: Any, body: Any, *args: Any, **kwargs: Any) -> Any:
         def counted(*state: Any) -> Any:
@@ -92,10 +107,19 @@ def loop_passes(function: Callable[..., Any], *inputs: Any) -> int:
 
         return while_loop(cond, counted, *args, **kwargs)
 
+    def count_results(kind: str, *details: Any, **_: Any) -> None:
+        for x in details[2] if kind not in NO_ARITHMETIC else ():
+            if x.dtype.is_floating or x.dtype.is_complex:
+                numbers[x.dtype.real_dtype.size] += x.shape.num_elements() * (
+                    1 + x.dtype.is_complex
+                )
+
     tf.config.run_functions_eagerly(True)
+    op_callbacks.add_op_callback(count_results)
     try:
-        with mock.patch.object(tf, "while_loop", counting):
+        with mock.patch.multiple(tf, while_loop=counting, executing_eagerly=lambda: False):
             function(*inputs)
     finally:
+        op_callbacks.remove_op_callback(count_results)
         tf.config.run_functions_eagerly(False)
-    return passes
+    return passes, numbers[8] / numbers.total()

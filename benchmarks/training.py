@@ -94,16 +94,18 @@ def sites(options: Namespace) -> None:
 @frames(128)
 def iterations(options: Namespace) -> None:
     """The SNR for 10% BLER of two users at 500 km/h, with fewer iterations"""
-    narrow = link_settings(500, 4, resource_blocks=12, **TWO_USERS)
-    trained, minutes = _train(narrow, 2, np.linspace(2, 3.5, 100), 4, 0.05, options.seed)
+    settings = link_settings(500, 4, **TWO_USERS)
+    trained, minutes = _train(settings, 2, np.linspace(2, 3, 110), 4, 0.025, options.seed)
     header("Iterations in all", "Training, minutes", "SNR, dB")
     for name, layers, spent in (
         ("5, the default", None, ""),
+        ("3, untrained", [TurboIteration()] * 3, ""),
         ("2, untrained", [TurboIteration()] * 2, ""),
         ("2, trained", trained, f"{minutes:.0f}"),
     ):
-        link = Trained(layers, *link_settings(500, 4, **TWO_USERS))
-        row(name, spent, f"{needed_snr(link, 'pusch', 2.3, 0.5, options):.2f}")
+        row(
+            name, spent, f"{needed_snr(Trained(layers, *settings), 'pusch', 2.4, 0.5, options):.2f}"
+        )
 
 
 def _tape_step(model: keras.Model, y: tf.Tensor, coded: tf.Tensor) -> Any:

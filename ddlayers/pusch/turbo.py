@@ -7,6 +7,7 @@ The channel is first estimated from the DMRS. Until the slot has decoded, each i
 3. continues LDPC decoding with the new LLRs.
 
 On a retransmission, the first priors are what the earlier transmissions say of this one's bits.
+A large array first tries all this on its strongest beams, and only failed slots use every antenna.
 
 Whatever goes through ``run`` is a step of ``kernels/steps.py``, with a gradient of its own.
 """
@@ -28,6 +29,7 @@ from ..estimation.slot_basis import SlotBasis
 from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
 from ..estimation.slot_outputs import SlotOutputs
 from ..grid.frame import Frame
+from ..grid.layout import noise_per_antenna
 from ..kernels.legendre_order import legendre_count, polynomial_tolerance
 from ..kernels.loops import repeat
 from ..kernels.qam import MixedQAM, SquareQAM
@@ -36,6 +38,7 @@ from ..kernels.steps import Run, directly
 from ..kernels.streams import for_each_example
 from ..nr.ulsch import ULSCH
 from ..tracking.frame_tracking import FrameTracking, TrackingSettings
+from .strongest_beams import num_beams, on_strongest_beams
 from .transport_block import Coding, SlotDecoder
 from .tuning import Tuning
 from .unfinished import repeat_unfinished
@@ -56,6 +59,8 @@ LONGEST_REACH = 4
 TRACKER_ITERATIONS = 2
 #: On a CPU, the slots that still fail iterate in groups of this fraction of the batch.
 NUM_GROUPS = 4
+#: Likewise for those that failed on the beams. On all antennas, even one slot fills a core.
+NUM_GROUPS_ON_ANTENNAS = 16
 
 
 class TurboSettings(NamedTuple):
@@ -112,6 +117,13 @@ class _Bits(NamedTuple):
 _State = tuple[SlotEstimate, _Bits]
 
 
+def _num_groups(run: Run, on_cpu: int) -> int | None:
+    if run is directly:
+        return None
+    # A GPU takes as long for a group as for the whole batch.
+    return 1 if tf.config.get_visible_devices("GPU") else on_cpu
+
+
 class TurboReceiver:
     """Receives the users who share the grid ``frame``."""
 
@@ -161,24 +173,52 @@ class TurboReceiver:
         ``weights`` are those of ``Tuning.of``, and say how many iterations there are. With
         ``keeps_details`` every slot takes all, since estimates improve after the bits are known.
         """
+        attempt = functools.partial(self._attempt, run, weights, keeps_details, other_detector)
+        needs_antennas = keeps_details or other_detector is not None or received.channel is not None
+        if needs_antennas or num_beams(self._frame, received.y) is None:
+            slot, (estimate, bits) = attempt(received)
+        else:
+            on_beams, on_antennas = run(self._both_views, received)
+            bits = repeat_unfinished(
+                lambda _, own, __: attempt(own)[1][1],
+                on_antennas,
+                attempt(on_beams)[1][1],
+                1,
+                self._has_decoded,
+                _num_groups(run, NUM_GROUPS_ON_ANTENNAS),
+            )
+        found = run(self._transport_blocks, bits.llr, bits.decoded, received.coding)
+        if keeps_details:
+            found |= run(self._details, slot, estimate, bits.precision, received.y)
+            found["llr"] = bits.llr
+        return found
+
+    def _both_views(self, received: Received) -> tuple[Received, Received]:
+        """On the strongest beams; and as it is, but with a row of ``no`` for each example."""
+        y, no = on_strongest_beams(self._frame, received.y, received.no)
+        on_beams, y = received._replace(y=y, no=no), received.y
+        if received.no is not None:
+            no = tf.reshape(noise_per_antenna(received.no, y), [-1, *y.shape[1:3]])
+        return on_beams, received._replace(no=no)
+
+    def _attempt(
+        self,
+        run: Run,
+        weights: tf.Tensor,
+        takes_all: bool,
+        other_detector: OtherDetector | None,
+        received: Received,
+    ) -> tuple[Slot, _State]:
         fixed, nothing = run(self._start, received)
         prior = run(Tuning.of, weights, tf.constant(0)).spectrum
         state = self._estimator.from_pilots(fixed.slot, PILOT_STEPS, prior, run), nothing
         iteration = functools.partial(self._iteration, run, weights, other_detector)
-        if keeps_details:
-            state = repeat(lambda i, last: iteration(i, fixed, last), state, weights.shape[1])
-        else:
-            # A GPU takes as long for a group as for the whole batch.
-            num_groups = 1 if tf.config.get_visible_devices("GPU") else NUM_GROUPS
-            num_groups = None if run is directly else num_groups
-            count, has_decoded = weights.shape[1], self._has_decoded
-            state = repeat_unfinished(iteration, fixed, state, count, has_decoded, num_groups)
-        estimate, bits = state
-        found = run(self._transport_blocks, bits.llr, bits.decoded, fixed.coding)
-        if keeps_details:
-            found |= run(self._details, fixed.slot, estimate, bits.precision, received.y)
-            found["llr"] = bits.llr
-        return found
+        count, groups = weights.shape[1], _num_groups(run, NUM_GROUPS)
+        if takes_all:
+            return fixed.slot, repeat(lambda i, last: iteration(i, fixed, last), state, count)
+        return fixed.slot, repeat_unfinished(
+            iteration, fixed, state, count, lambda last: self._has_decoded(last[1]), groups
+        )
 
     def _iteration(
         self,
@@ -224,8 +264,8 @@ class TurboReceiver:
     def _without_ici(self, slot: Slot, estimate: SlotEstimate, found: Detection) -> WithoutICI:
         return without_ici(self._estimator.all_symbols, found, estimate.noise.floor, slot.level)
 
-    def _has_decoded(self, state: _State) -> tf.Tensor:
-        return self.decoder.all_passed(state[1].decoded)
+    def _has_decoded(self, bits: _Bits) -> tf.Tensor:
+        return self.decoder.all_passed(bits.decoded)
 
     def _transport_blocks(
         self, llr: tf.Tensor, decoded: list[Decoded], coding: Coding
