@@ -45,7 +45,10 @@ def _model(link: PUSCHLink, iterations: list[TurboIteration] | None, y: Any) -> 
     options = {"l_min": link.l_min, "iterations": iterations, "return_details": True}
     receiver = PUSCHReceiver(link.cell.transmitter(), jit_compile=True, **options)
     inputs = keras.Input(y.shape[1:], dtype="complex64")
-    return keras.Model(inputs, receiver(inputs)[1]["llr"])
+    # With feedback, the detector's own LLRs would gain by echoing the decoder, which costs blocks.
+    return keras.Model(
+        inputs, receiver(inputs)[1]["decoded_llr" if receiver.num_iterations else "llr"]
+    )
 
 
 def _dataset(link: PUSCHLink, snrs_db: Any, batch: int) -> list[np.ndarray]:
@@ -95,7 +98,8 @@ def sites(options: Namespace) -> None:
 def iterations(options: Namespace) -> None:
     """The SNR for 10% BLER of two users at 500 km/h, with fewer iterations"""
     settings = link_settings(500, 4, **TWO_USERS)
-    trained, minutes = _train(settings, 2, np.linspace(2, 3, 110), 4, 0.025, options.seed)
+    narrow = link_settings(500, 4, resource_blocks=12, **TWO_USERS)
+    trained, minutes = _train(narrow, 2, np.linspace(2, 3, 120), 4, 0.03, options.seed)
     header("Iterations in all", "Training, minutes", "SNR, dB")
     for name, layers, spent in (
         ("5, the default", None, ""),

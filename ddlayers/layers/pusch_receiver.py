@@ -169,7 +169,7 @@ class PUSCHReceiver(Layer):
         *("llr", "h", "err_var", "user_snr_db"),
         *("user_max_doppler", "user_max_doppler_std", "no"),
         *("user_frequency_offset", "user_frequency_offset_std"),
-        *("user_sinr_db", "interference", "noise_covariance"),
+        *("user_sinr_db", "interference", "noise_covariance", "decoded_llr"),
     )
 
     def __init__(

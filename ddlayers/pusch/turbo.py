@@ -191,6 +191,7 @@ class TurboReceiver:
         if keeps_details:
             found |= run(self._details, slot, estimate, bits.precision, received.y)
             found["llr"] = bits.llr
+            found["decoded_llr"] = bits.llr + self.decoder.in_sent_order(bits.prior)
         return found
 
     def _both_views(self, received: Received) -> tuple[Received, Received]:
