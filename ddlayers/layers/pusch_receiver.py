@@ -142,6 +142,7 @@ class PUSCHReceiver(Layer):
     details : dict, with ``return_details``
         - ``llr``: ``[batch, num_tx, num_coded_bits]``, the detector's last output, in the order of
           a ``TBDecoder``. The decoder's feedback has improved them.
+        - ``decoded_llr``: likewise, the decoder's LLRs of the same bits. Train on these.
         - ``h`` and ``err_var``: ``[batch, num_rx, num_rx_ant, num_tx, num_layers,
           num_ofdm_symbols, num_subcarriers]``, each symbol's mean response, precoding included.
           They are zero outside a user's PRBs and layers.

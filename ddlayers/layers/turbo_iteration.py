@@ -74,4 +74,9 @@ class TurboIteration(Layer):
 def stacked_weights(iterations: tuple[TurboIteration, ...], dtype: tf.DType) -> tf.Tensor:
     """``[1, iteration, value]``, as ``Tuning.of`` takes them."""
     rows = [tf.concat([getattr(own, name) for name in WEIGHT_SIZES], 0) for own in iterations]
+    # A tape watches frozen weights too, and would go back through the whole receiver for them.
+    rows = [
+        row if own.trainable else tf.stop_gradient(row)
+        for own, row in zip(iterations, rows, strict=True)
+    ]
     return tf.stack([tf.cast(row, dtype) for row in rows])[None]

@@ -30,7 +30,10 @@ def fast_link():
 def on_fast_link(*parts, **options):
     link, _ = fast_link()
     options = {"l_min": link.l_min, "num_iterations": 1, "return_details": True} | options
-    return dd.PUSCHReceiver(link.cell.transmitter(), *parts, jit_compile=False, **options)
+    receiver = dd.PUSCHReceiver(link.cell.transmitter(), *parts, jit_compile=True, **options)
+    # Its steps are then traced once for all these tests, and never compiled.
+    receiver.supports_jit = False
+    return receiver
 
 
 def k_best():

@@ -15,6 +15,7 @@ from support import assert_close
 
 import ddlayers as dd
 from ddlayers.estimation.spectrum_prior import DOPPLER_KNOTS, SpectrumPrior
+from ddlayers.layers.turbo_iteration import stacked_weights
 from ddlayers.sim.cell import Cell
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import PUSCHLink
@@ -44,11 +45,11 @@ def draw(num_users, snr_db):
     return slots, link(num_users).cell.transmitter().tb_encoder(slots.bits)
 
 
-def loss_and_gradients(layer, y, coded):
+def loss_and_gradients(layer, y, coded, output="llr"):
     y = tf.constant(np.asarray(y), layer.cdtype)
     with tf.GradientTape() as tape:
         tape.watch(y)
-        llr = layer(y)[1]["llr"]
+        llr = layer(y)[1][output]
         loss = tf.reduce_mean(
             tf.nn.sigmoid_cross_entropy_with_logits(tf.cast(coded, llr.dtype), llr)
         )
@@ -129,8 +130,10 @@ def test_gradients_are_finite_at_any_snr_and_in_silence(num_users):
     layer = receiver(num_users, num_iterations=1)
     for snr_db in (-10, 5, 20, 40):
         slots, coded = draw(num_users, snr_db)
-        of_y, *of_weights = loss_and_gradients(layer, slots.y, coded)[1]()
-        assert all(np.isfinite(x).all() for x in (of_y, *of_weights)), snr_db
+        for output in ("decoded_llr", "llr"):
+            # With the right labels, the loss would vanish at high SNR, and its gradient too.
+            of_y, *of_weights = loss_and_gradients(layer, slots.y, 1 - coded, output)[1]()
+            assert all(np.isfinite(x).all() for x in (of_y, *of_weights)), snr_db
         assert np.any(of_y) and np.any(of_weights[-1])
     assert all(np.isfinite(x).all() for x in loss_and_gradients(layer, 0 * slots.y, coded)[1]())
 
@@ -172,6 +175,20 @@ def test_slots_that_stop_early_use_each_iterations_own_weights():
             return np.array_equal(layer(slots.y), slots.bits)
 
     assert passes(layers) and not passes(layers[::2])
+
+
+def test_the_decoders_llrs_correct_the_detectors():
+    slots, coded = draw(1, 12)
+    bits, details = receiver(1, num_iterations=0, jit_compile=False)(slots.y)
+    errors = [np.sum((details[name] > 0) != (coded > 0)) for name in ("llr", "decoded_llr")]
+    assert np.array_equal(bits, slots.bits) and errors[0] > 0 == errors[1]
+
+
+def test_a_tape_does_not_follow_frozen_weights():
+    layer = dd.TurboIteration(trainable=False)
+    with tf.GradientTape() as tape:
+        stacked = stacked_weights((layer,), tf.float32)
+    assert tape.gradient(stacked, layer.damping.value) is None
 
 
 def test_weights_parts_and_shared_iterations_are_stored(tmp_path):
