@@ -178,21 +178,25 @@ class TurboReceiver:
         if needs_antennas or num_beams(self._frame, received.y) is None:
             slot, (estimate, bits) = attempt(received)
         else:
-            on_beams, on_antennas = run(self._both_views, received)
-            bits = repeat_unfinished(
-                lambda _, own, __: attempt(own)[1][1],
-                on_antennas,
-                attempt(on_beams)[1][1],
-                1,
-                self._has_decoded,
-                _num_groups(run, NUM_GROUPS_ON_ANTENNAS),
-            )
+            bits = self._beams_first(run, attempt, received)
         found = run(self._transport_blocks, bits.llr, bits.decoded, received.coding)
         if keeps_details:
             found |= run(self._details, slot, estimate, bits.precision, received.y)
             found["llr"] = bits.llr
             found["decoded_llr"] = bits.llr + self.decoder.in_sent_order(bits.prior)
         return found
+
+    def _beams_first(
+        self, run: Run, attempt: Callable[[Received], tuple[Slot, _State]], received: Received
+    ) -> _Bits:
+        def again(_: tf.Tensor, failed: Received, __: _Bits) -> _Bits:
+            _, (_, bits) = attempt(failed)
+            return bits
+
+        on_beams, on_antennas = run(self._both_views, received)
+        _, (_, bits) = attempt(on_beams)
+        groups = _num_groups(run, NUM_GROUPS_ON_ANTENNAS)
+        return repeat_unfinished(again, on_antennas, bits, 1, self._has_decoded, groups)
 
     def _both_views(self, received: Received) -> tuple[Received, Received]:
         """On the strongest beams; and as it is, but with a row of ``no`` for each example."""
