@@ -36,7 +36,7 @@ def sent_variables(encoder: LDPC5GEncoder) -> np.ndarray:
 class CodeFeedback:
     """Extrinsic LLRs from Sionna's 5G LDPC decoder, in the kernels' order."""
 
-    def __init__(self, encoder: Any, frame: Frame, qam: Modulation, precision: str) -> None:
+    def __init__(self, encoder: Any, frame: Frame, qam: Modulation) -> None:
         if not isinstance(encoder, LDPC5GEncoder):
             raise TypeError(
                 f"encoder is a {type(encoder).__name__}. Pass the link's LDPC5GEncoder, or None."
@@ -54,7 +54,7 @@ class CodeFeedback:
         self._places = (frame.bins[:, None] * qam.num_bits + np.arange(qam.num_bits)).ravel()
         self._coded_bits = np.zeros(frame.fft_size * qam.num_bits, int)
         self._coded_bits[self._places] = np.arange(self._length)
-        self._decoder = ResumableDecoder(encoder, sent_variables(encoder), precision)
+        self._decoder = ResumableDecoder(encoder, sent_variables(encoder))
 
     def __call__(self, llr: tf.Tensor) -> tf.Tensor:
         """Both are ``[row, subcarrier * bit]``. No gradient passes."""

@@ -1,20 +1,21 @@
-r"""Sionna's 5G LDPC code without its rate matching, and its decoder for a receiver's loop.
+"""Sionna's 5G LDPC code without its rate matching, and a sum-product decoder for a receiver's loop.
 
-The decoder's node updates are replaced by ones that give the same sum-product decoding. Sionna's
-find each edge's node from a ragged tensor, which XLA takes seconds to fold, and evaluate their
-exponentials inside gathers, where it does not vectorise them. Here a variable sends
-:math:`\tanh(L / 2)`.
+It decodes as Sionna's does, but can resume with new LLRs, and takes half the time: the edges stay
+in one order, in which an edge of the base graph is one long row, so XLA vectorises at any batch.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 from .. import private_names
+from ..kernels.loops import repeat
 from ..kernels.numerics import pad_to
+from ..kernels.streams import for_each_example
 
 #: LLRs are clipped here, as in Sionna's decoder.
 LLR_MAX = 20.0
@@ -65,74 +66,69 @@ class Posterior(NamedTuple):
 
 
 class ResumableDecoder:
-    """LLRs are ``[block, coded bit]``, and messages ``[block, edge]``.
+    """LLRs are ``[block, coded bit]``, and the checks' messages ``[block, edge]``.
 
-    ``sent`` is each coded bit's variable node.
+    ``sent`` is each coded bit's variable node. Within, the blocks are on the last axis.
     """
 
-    def __init__(self, encoder: LDPC5GEncoder, sent: np.ndarray, precision: str) -> None:
+    def __init__(self, encoder: LDPC5GEncoder, sent: np.ndarray) -> None:
+        z = self._z = encoder.z
         # A check whose own parity bit is not sent says nothing.
-        self._num_checks = max(sent.max() + 1 - encoder.k_ldpc, CORE_ROWS * encoder.z)
-        num_variables = encoder.k_ldpc + self._num_checks
-        pcm = encoder.pcm[: self._num_checks, :num_variables]
-        self._checks, self._variables = (np.sort(x).astype(np.int32) for x in pcm.nonzero())
-        self._core = pcm[: CORE_ROWS * encoder.z].nonzero()
-        self._num_information_bits, self.num_edges = encoder.k, len(self._checks)
+        self._num_rows = max(math.ceil((sent.max() + 1 - encoder.k_ldpc) / z), CORE_ROWS)
+        num_variables = encoder.k_ldpc + self._num_rows * z
+        checks, variables = encoder.pcm[: self._num_rows * z, :num_variables].nonzero()
+        #: Each edge's variable node; and the row and column of each edge of the base graph.
+        order = np.lexsort((checks, variables // z, checks // z))
+        self._variables = variables[order].astype(np.int32)
+        self._rows, self._columns = checks[order][::z] // z, self._variables[::z] // z
+        #: Undoes the cyclic shifts.
+        self._unshifted = np.lexsort((self._variables, np.arange(len(order)) // z)).astype(np.int32)
+        self._num_information_bits, self.num_edges = encoder.k, len(order)
         self._sent, self._sources = sent, np.full(num_variables, len(sent))
         self._sources[sent] = np.arange(len(sent))
         fillers = np.arange(encoder.k, encoder.k_ldpc)
-        self._known = -LLR_MAX * np.isin(np.arange(num_variables), fillers)
-        updates = (self._update_checks, self._update_variables)
-        self._decoder = LDPCBPDecoder(
-            pcm,
-            # Sionna takes functions, but not methods.
-            *(lambda *inputs, update=update: update(*inputs) for update in updates),
-            hard_out=False,
-            llr_max=LLR_MAX,
-            return_state=True,
-            precision=precision,
-        )
+        #: Here an LLR is positive for a zero, so that a check is a product.
+        self._known = LLR_MAX * np.isin(np.arange(num_variables), fillers)[:, None]
 
     def decode(
         self, llr: tf.Tensor, num_steps: int, messages: tf.Tensor | None = None
     ) -> Posterior:
-        """Take ``num_steps`` of belief propagation, from ``messages`` unless those are zero."""
+        """Take ``num_steps`` of belief propagation, from these ``messages``."""
         given = tf.clip_by_value(llr, -LLR_MAX, LLR_MAX)
-        llr = tf.gather(tf.pad(given, [(0, 0), (0, 1)]), self._sources, axis=1) + self._known
-        first = tf.gather(tf.tanh(llr / 2), self._variables, axis=1)
+        own = self._known - tf.gather(tf.pad(tf.transpose(given), [(0, 1), (0, 0)]), self._sources)
         if messages is None:
-            messages = first
-        else:
-            messages = tf.where(tf.reduce_all(messages == 0, 1, keepdims=True), first, messages)
-        posterior, state = self._decoder(llr, num_iter=num_steps, msg_v2c=tf.transpose(messages))
-        posterior = tf.ensure_shape(posterior, llr.shape)
-        coded = tf.gather(posterior, self._sent, axis=1)
+            messages = for_each_example(tf.zeros([1, self.num_edges], given.dtype), given)
+        messages = repeat(lambda _, last: self._step(own, last), tf.transpose(messages), num_steps)
+        posterior = tf.clip_by_value(-self._total(own, messages), -LLR_MAX, LLR_MAX)
+        coded = tf.transpose(tf.gather(posterior, self._sent))
         return Posterior(
-            posterior[:, : self._num_information_bits],
+            tf.transpose(posterior[: self._num_information_bits]),
             tf.where(abs(coded) < LLR_MAX, EXTRINSIC_SCALE * (coded - given), coded),
             self._parity_holds(posterior),
-            tf.ensure_shape(tf.transpose(state), messages.shape),
+            tf.transpose(messages),
         )
 
-    def _parity_holds(self, posterior: tf.Tensor) -> tf.Tensor:
-        checks, variables = self._core
-        bits = tf.gather(tf.transpose(tf.cast(posterior >= 0, tf.int32)), variables)
-        syndrome = tf.math.unsorted_segment_sum(bits, checks, checks.max() + 1) % 2
-        return tf.reduce_all(syndrome == 0, 0)
+    def _lifted(self, x: tf.Tensor) -> tf.Tensor:
+        """``[node or edge, block]`` as ``[that of the base graph, z, block]``."""
+        return tf.reshape(x, [x.shape[0] // self._z, self._z, -1])
 
-    def _update_checks(self, edges: tf.RaggedTensor, _: tf.Tensor) -> tf.RaggedTensor:
-        incoming = edges.flat_values
-        least = tf.constant(LEAST_MESSAGE, incoming.dtype)
-        incoming = tf.where(abs(incoming) < least, least, incoming)
-        product = tf.math.unsorted_segment_prod(incoming, self._checks, self._num_checks)
-        others = tf.gather(product, self._checks) / incoming
+    def _total(self, own: tf.Tensor, messages: tf.Tensor) -> tf.Tensor:
+        """Each variable's LLR."""
+        by_column = self._lifted(tf.gather(messages, self._unshifted))
+        sums = tf.math.unsorted_segment_sum(by_column, self._columns, own.shape[0] // self._z)
+        return own + tf.reshape(sums, [own.shape[0], -1])
+
+    def _step(self, own: tf.Tensor, messages: tf.Tensor) -> tf.Tensor:
+        outgoing = tf.gather(self._total(own, messages), self._variables) - messages
+        signs, least = self._lifted(tf.tanh(outgoing / 2)), tf.constant(LEAST_MESSAGE, own.dtype)
+        signs = tf.where(abs(signs) < least, least, signs)
+        product = tf.math.unsorted_segment_prod(signs, self._rows, self._num_rows)
+        others = tf.gather(product, self._rows) / signs
         others = tf.clip_by_value(others, TANH_MARGIN - 1, 1 - TANH_MARGIN)
-        return edges.with_flat_values(tf.math.log((1 + others) / (1 - others)))
+        return tf.reshape(tf.math.log((1 + others) / (1 - others)), [self.num_edges, -1])
 
-    def _update_variables(
-        self, edges: tf.RaggedTensor, llr: tf.Tensor, limit: tf.Tensor
-    ) -> tuple[tf.RaggedTensor, tf.Tensor]:
-        incoming = edges.flat_values
-        total = llr + tf.math.unsorted_segment_sum(incoming, self._variables, len(self._sources))
-        outgoing = tf.tanh((tf.gather(total, self._variables) - incoming) / 2)
-        return edges.with_flat_values(outgoing), tf.clip_by_value(total, -limit, limit)
+    def _parity_holds(self, posterior: tf.Tensor) -> tf.Tensor:
+        rows = self._rows[self._rows < CORE_ROWS]
+        bits = tf.gather(tf.cast(posterior >= 0, tf.int32), self._variables[: len(rows) * self._z])
+        syndrome = tf.math.unsorted_segment_sum(self._lifted(bits), rows, CORE_ROWS) % 2
+        return tf.reduce_all(syndrome == 0, [0, 1])

@@ -50,7 +50,7 @@ class TransportCode:
         self._matching = RateMatching(ulsch, self._code, has_harq)
         self._variables = buffer_variables(self._code)[: self._matching.size]
         self.buffer_size = ulsch.num_code_blocks * self._matching.size
-        self._decoders: dict[tf.DType, ResumableDecoder] = {}
+        self._decoder = ResumableDecoder(self._code, self._variables)
 
     def encode(self, bits: tf.Tensor, rv: tf.Tensor | None) -> tf.Tensor:
         """The coded bits."""
@@ -66,7 +66,7 @@ class TransportCode:
         """The state before the first step, for the blocks on axis 0 of the real tensor ``like``."""
         bits, messages = (
             for_each_example(tf.zeros([self.ulsch.num_code_blocks, size], like.dtype), like)
-            for size in (self._code.k, self._decoder(like.dtype).num_edges)
+            for size in (self._code.k, self._decoder.num_edges)
         )
         return Decoded(bits, bits[:, 0] > 0, messages)
 
@@ -79,7 +79,7 @@ class TransportCode:
         """
         llr = tf.clip_by_value(llr, -LLR_MAX, LLR_MAX)
         combined = tf.reshape(self.soft_buffer(llr, sent), [-1, self._matching.size])
-        found, extrinsic, parity_holds, messages = self._decoder(llr.dtype).decode(
+        found, extrinsic, parity_holds, messages = self._decoder.decode(
             combined, num_steps, last and last.messages
         )
         # An LLR of zero counts as a 1, or silence would decode to zeros, whose CRC holds.
@@ -101,13 +101,6 @@ class TransportCode:
 
     def _buffers(self, code_blocks: tf.Tensor) -> tf.Tensor:
         return tf.gather(encode(self._code, code_blocks), self._variables, axis=1)
-
-    def _decoder(self, dtype: tf.DType) -> ResumableDecoder:
-        if dtype not in self._decoders:
-            with tf.init_scope():
-                precision = "single" if dtype == tf.float32 else "double"
-                self._decoders[dtype] = ResumableDecoder(self._code, self._variables, precision)
-        return self._decoders[dtype]
 
 
 _segmentation = functools.lru_cache(maxsize=8)(Segmentation)

@@ -15,6 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..estimation.evidence import Evidence
+from ..estimation.slot_basis import LEADING_ORDERS
 from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
 from ..estimation.spectrum_prior import SpectrumPrior
 from ..kernels.equalization import Equalized
@@ -26,11 +27,13 @@ from .data_detection import DataDetector, Decisions, Layout
 from .expectation_propagation import DAMPING
 from .given_channel import GivenChannel
 
-#: Rounds in a turbo iteration. One more detection follows them.
+#: The most rounds in a turbo iteration. One more detection follows them.
 NUM_ROUNDS = 3
 #: A stream's decisions count half where its channel's error over its power is this share of the
 #: constellation's least squared distance.
 ADMITTED_ERROR = 0.7
+#: The weakest Legendre orders, which the equaliser leaves out for speed.
+OMITTED_ORDERS = 2
 
 
 class RoundTuning(NamedTuple):
@@ -110,6 +113,7 @@ class SlotDetector(NamedTuple):
         begun: tuple[Symbols, Decisions, tf.Tensor],
         tuning: RoundTuning,
         prior: SpectrumPrior,
+        num_rounds: tf.Tensor,
     ) -> tuple[SlotEstimate, Detection]:
         """The estimate after the rounds, and the detection under it."""
         symbols, *first = begun
@@ -118,7 +122,7 @@ class SlotDetector(NamedTuple):
             found = run(self._detect, symbols, last, tuning, index)
             return run(self._fit, slot, symbols, last.estimate, *found, tuning, index, prior)
 
-        last = repeat(one_round, _State(estimate, *first), NUM_ROUNDS)
+        last = repeat(one_round, _State(estimate, *first), NUM_ROUNDS, lambda i, _: i < num_rounds)
         return last.estimate, run(self._detect, symbols, last, tuning, tf.constant(NUM_ROUNDS))[0]
 
     def estimates(self, found: Detection, layout: Layout) -> Equalized:
@@ -140,7 +144,9 @@ class SlotDetector(NamedTuple):
             channel = symbols.channel(responses)
             error = tf.where(read.uses_given, given_error, error)
         whiten = functools.partial(estimate.noise.whiten, symbols)
-        white = symbols.channel(whiten(channel.responses))
+        # The residual has all orders, so each detection corrects for those that the last omitted.
+        num_solved = max(channel.responses.shape[2] - OMITTED_ORDERS, LEADING_ORDERS)
+        white = symbols.channel(whiten(channel.responses[:, :, :num_solved]))
         disturbance = tf.maximum(1 + error, last.misfit)
         odds, noise_scale = (tf.gather(x, index) for x in (tuning.damping, tuning.noise_scale))
 

@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from ..kernels.conjugate_gradient import conjugate_gradient
 from ..kernels.numerics import abs2, as_complex, double, ratio, scale
-from ..kernels.streams import by_stream, for_each_stream, into_batch
+from ..kernels.streams import by_stream, for_each_stream, into_batch, sum_by_user
 from .channel_fit import LEAST_NOISE, LONGEST_STEP
 from .evidence import Evidence
 from .noise_covariance import NoiseCovariance
@@ -12,10 +12,12 @@ from .posterior import Eigenbasis, Posterior
 from .slot_basis import LEADING_ORDERS, SymbolSet, in_kl_basis
 from .spectrum import Spectrum
 
-#: CG steps in a step on the pilots: for one stream, and for several, each of whose ICI resembles
-#: the pilots on the next comb. Random data hardly couple the streams and the orders, and take one,
-#: whose length only the leading orders decide.
-PILOT_CG_STEPS, PILOT_CG_STEPS_OF_STREAMS = 4, 12
+#: The most CG steps in a step on the pilots. Streams need them at high SNR, since each one's ICI
+#: resembles the pilots on the next comb. Random data hardly couple the streams and the orders, and
+#: take one, whose length only the leading orders decide.
+PILOT_CG_STEPS = 12
+#: CG stops once its own error is this share of the estimate's.
+TRUNCATION_SHARE = 0.005
 
 
 class Likelihood:
@@ -84,14 +86,15 @@ class Likelihood:
             white = shaped(change)
             return with_prior(self._curvature(spectrum, posterior.from_white(white)), white)
 
-        num_steps = PILOT_CG_STEPS if symbols.num_streams == 1 else PILOT_CG_STEPS_OF_STREAMS
-        variance = flat(posterior.variance)
+        variance, count = flat(posterior.variance), symbols.num_streams
+        freedom = sum_by_user(posterior.degrees_of_freedom, count)[:, None]
         new, _ = conjugate_gradient(
-            [(curvature, num_steps if self._on_pilots else 1)],
+            [(curvature, PILOT_CG_STEPS if self._on_pilots else 1)],
             flat(start),
             with_prior(symbols.in_modes(self._score, spectrum.kl_basis, spectrum.gains), -start),
             lambda x: scale(variance, x),
-            symbols.num_streams,
+            count,
+            TRUNCATION_SHARE * freedom if self._on_pilots else None,
         )
         return start + scale(size, shaped(new) - start)
 

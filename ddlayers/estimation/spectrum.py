@@ -73,8 +73,8 @@ class Spectrum(NamedTuple):
 
     def posterior(self, basis: SlotBasis, information: tf.Tensor, beams: Eigenbasis) -> Posterior:
         """Under this prior, given the Fisher ``information`` on the Doppler modes."""
-        products = tf.constant(basis.lines[:, None] * basis.lines.conj())
-        doppler = tf.einsum("bl,qwl->bqw", as_complex(self.doppler), products)
+        weighted = scale(self.doppler[:, None], tf.constant(basis.lines))
+        doppler = transform_rows(weighted, tf.constant(basis.lines.conj().T))
         return Posterior(Eigenbasis.of(doppler, information), beams, self.power[:, None, None])
 
     def learn_delays(

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from ..kernels.numerics import as_complex, pad_to, ratio, real_product, scale, shifted, short_sum
 from ..kernels.small_matrices import PRODUCT_OVERHEAD
-from ..kernels.streams import by_stream, into_batch, sum_streams
+from ..kernels.streams import by_stream, sum_streams
 from .slot_basis import SymbolSet
 
 #: A tile's subcarriers, and its least symbols. A wider tile blurs a neighbour's channel.
@@ -38,18 +38,12 @@ class Tiles:
         num_rows = math.ceil(frame.num_symbols / tallest)
         height = math.ceil(frame.num_symbols / num_rows)
         self._height = height if self._count == frame.num_symbols else 1
-        #: Each symbol's row, and each group's.
-        self._symbol_rows = symbols.symbols // height
-        self._rows = self._symbol_rows[:: self._height]
+        #: Each group's row.
+        self._rows = symbols.symbols[:: self._height] // height
         self._gaps = np.arange(num_rows)[:, None] - self._rows
         self._size, occupied = frame.fft_size, np.flatnonzero(np.fft.fftshift(frame.occupied))
         self._first, self._span = int(occupied[0]), int(occupied[-1] - occupied[0]) + 1
         self.shape = num_rows, math.ceil(self._span / WIDTH)
-        places = np.fft.ifftshift(np.arange(self._size)) - self._first
-        #: Each subcarrier's column; outside the band, the one after the last.
-        self._columns = np.where(
-            (places >= 0) & (places < self._span), places // WIDTH, self.shape[1]
-        )
 
     def of_groups(self, x: tf.Tensor) -> tf.Tensor:
         """From ``[batch, row, ...]`` to ``[batch, group, ...]``."""
@@ -118,9 +112,9 @@ class Tiles:
         return bool(vectors * x.shape[1] ** 2 <= PRODUCT_OVERHEAD)
 
     def _times_by_element(self, matrices: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        by_column = pad_to(tf.transpose(matrices, [0, 1, 3, 4, 2]), self.shape[1] + 1)
-        each = tf.gather(tf.gather(by_column, self._columns, axis=4), self._symbol_rows, axis=1)
-        each = into_batch(each)[:, None, :, :, None]
+        by_column = tf.transpose(self.of_groups(matrices), [0, 1, 3, 4, 2])[:, :, None, None]
+        each = self._join(tf.stack([tf.concat([by_column] * self._height, 2)] * WIDTH, -1))
+        each = each[:, None, :, :, None]
         streams = by_stream(x, self._num_streams) if x.shape.rank == 4 else x[:, None, :, None]
         product = sum(each[:, :, :, j] * streams[:, :, None, j] for j in range(x.shape[1]))
         return tf.reshape(product, [-1, *x.shape[1:]])

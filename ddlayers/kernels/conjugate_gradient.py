@@ -19,12 +19,16 @@ def conjugate_gradient(
     residual: tf.Tensor,
     precondition: Product = tf.identity,
     num_streams: int = 1,
+    enough: tf.Tensor | None = None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Improve ``start`` towards the solution of ``matrix(x) = b``, along the last axis.
 
     Each stage is a matrix and its number of steps. A later matrix need only be near the first,
     since it acts on no more than the error that is left. ``residual`` is ``b - matrix(start)``. An
     example's streams are one system. Returns the solution and its residual.
+
+    A system stops early once its residual, times the preconditioned one, has fallen to ``enough``.
+    Its steps fade from twice that, so that the solution is continuous, though not its residual.
     """
 
     def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
@@ -36,7 +40,7 @@ def conjugate_gradient(
     converged = tf.stop_gradient(size) * np.finfo(size.dtype.as_numpy_dtype).eps ** 2 + 1e-30
 
     def step(matrix: Product, _: tf.Tensor, state: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, ...]:
-        x, residual, direction, size = state
+        x, residual, direction, size, *share = state
         image = matrix(direction)
         curvature = dot(direction, image)
         length = ratio(size, tf.where(size <= converged, tf.zeros_like(size), curvature))
@@ -44,9 +48,17 @@ def conjugate_gradient(
         preconditioned = precondition(residual)
         new_size = dot(residual, preconditioned)
         new_direction = preconditioned + scale(ratio(new_size, size, converged), direction)
-        return x + scale(length, direction), residual, new_direction, new_size
+        if enough is not None:
+            length, share = length * share[0], [share[0] * fading(new_size)]
+        return x + scale(length, direction), residual, new_direction, new_size, *share
+
+    def fading(size: tf.Tensor) -> tf.Tensor:
+        return tf.clip_by_value(ratio(size, enough) - 1, 0, 1)
 
     state: tuple[tf.Tensor, ...] = (start, residual, direction, size)
+    is_due = None
+    if enough is not None:
+        state, is_due = (*state, fading(size)), lambda _, last: tf.reduce_any(last[-1] > 0)
     for matrix, num_steps in stages:
-        state = repeat(functools.partial(step, matrix), state, num_steps)
+        state = repeat(functools.partial(step, matrix), state, num_steps, is_due)
     return state[0], state[1]

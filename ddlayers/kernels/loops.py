@@ -15,10 +15,10 @@ def _loop(
     body: Callable[[tf.Tensor, Any], Any],
     state: Any,
     count: int,
-    is_due: Callable[[Any], tf.Tensor] | None = None,
+    is_due: Callable[[tf.Tensor, Any], tf.Tensor] | None = None,
 ) -> Any:
     def goes_on(index: tf.Tensor, carried: Any) -> tf.Tensor:
-        return index < count if is_due is None else (index < count) & is_due(carried)
+        return index < count if is_due is None else (index < count) & is_due(index, carried)
 
     def counted(index: tf.Tensor, carried: Any) -> tuple[tf.Tensor, Any]:
         return index + 1, body(index, carried)
@@ -40,9 +40,9 @@ def repeat(
     step: Callable[[tf.Tensor, State], State],
     state: State,
     count: int,
-    is_due: Callable[[State], tf.Tensor] | None = None,
+    is_due: Callable[[tf.Tensor, State], tf.Tensor] | None = None,
 ) -> State:
-    """Apply ``step(index, state)`` ``count`` times, or only as long as another ``is_due``."""
+    """Apply ``step(index, state)`` ``count`` times, or only while ``is_due(index, state)``."""
     if count == 0:
         return state
     if count == 1 and is_due is None:
@@ -55,7 +55,7 @@ def when(is_due: tf.Tensor, step: Callable[[State], State], state: State) -> Sta
 
     Only work on those parts of the state that ``step`` changes is spared: XLA hoists the rest.
     """
-    return repeat(lambda _, old: step(old), state, 1, lambda _: is_due)
+    return repeat(lambda _, old: step(old), state, 1, lambda *_: is_due)
 
 
 def _stored(results: Any, like: Any) -> list[tf.Tensor]:

@@ -69,7 +69,9 @@ class SquareQAM:
             logits = self._logits(parts, precision[..., None])
 
             def evidence(chosen: np.ndarray) -> tf.Tensor:
-                return tf.reduce_logsumexp(tf.gather(logits, np.flatnonzero(chosen)), 0)
+                own = tf.gather(logits, np.flatnonzero(chosen))
+                most = tf.stop_gradient(short_max(own, 0))
+                return most + tf.math.log(short_sum(tf.exp(own - most), 0))
 
             llr = tf.concat([evidence(bit) - evidence(~bit) for bit in self.labels.T], -1)
         return tf.reshape(llr, [-1, *z.shape[1:-1], z.shape[-1] * self.num_bits])

@@ -153,7 +153,7 @@ class TrackingDetector(Detector):
             qam=self._qam,
             num_iterations=self.num_iterations,
             keeps_details=self.return_details,
-            decoder=encoder and CodeFeedback(encoder, frame, self._qam, self.precision),
+            decoder=encoder and CodeFeedback(encoder, frame, self._qam),
             spreading=self.spreading,
             expects_cfo=self.expect_offset,
         )

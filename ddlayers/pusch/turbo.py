@@ -23,7 +23,7 @@ import tensorflow as tf
 from ..coding.transport_code import Decoded
 from ..detection.data_detection import DataDetector, Layout
 from ..detection.given_channel import GivenChannel
-from ..detection.slot_detection import Detection, SlotDetector
+from ..detection.slot_detection import NUM_ROUNDS, Detection, SlotDetector
 from ..estimation.doppler_hypotheses import WIDEST
 from ..estimation.slot_basis import SlotBasis
 from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
@@ -50,17 +50,18 @@ PILOT_STEPS = 4
 #: alias of the CFO, and the data can overrule that only while the true CFO keeps some weight.
 TEMPERING = 0.5
 #: Steps of belief propagation: in each iteration, and the least in all iterations together. They
-#: are cheap, and without the latter two iterations need 0.6 dB more SNR.
-DECODER_STEPS, LEAST_DECODER_STEPS = 10, 50
+#: are cheap, and without the latter two iterations need more SNR.
+DECODER_STEPS, LEAST_DECODER_STEPS = 20, 50
+#: The least rounds in all iterations after the first, which has found the channel. From there,
+#: ten decoder steps gain as much as two rounds do, in a fraction of the time.
+LATER_ROUNDS = 4
 #: The most symbols over which the estimate grows outward from a DMRS. Over more it loses the
 #: phase, so such a slot starts from the tracker, which takes one symbol after another.
 LONGEST_REACH = 4
 #: That tracker's iterations on each symbol.
 TRACKER_ITERATIONS = 2
 #: On a CPU, the slots that still fail iterate in groups of this fraction of the batch.
-NUM_GROUPS = 4
-#: Likewise for those that failed on the beams. On all antennas, even one slot fills a core.
-NUM_GROUPS_ON_ANTENNAS = 16
+NUM_GROUPS = 8
 
 
 class TurboSettings(NamedTuple):
@@ -117,11 +118,11 @@ class _Bits(NamedTuple):
 _State = tuple[SlotEstimate, _Bits]
 
 
-def _num_groups(run: Run, on_cpu: int) -> int | None:
+def _num_groups(run: Run) -> int | None:
     if run is directly:
         return None
     # A GPU takes as long for a group as for the whole batch.
-    return 1 if tf.config.get_visible_devices("GPU") else on_cpu
+    return 1 if tf.config.get_visible_devices("GPU") else NUM_GROUPS
 
 
 class TurboReceiver:
@@ -195,16 +196,15 @@ class TurboReceiver:
 
         on_beams, on_antennas = run(self._both_views, received)
         _, (_, bits) = attempt(on_beams)
-        groups = _num_groups(run, NUM_GROUPS_ON_ANTENNAS)
-        return repeat_unfinished(again, on_antennas, bits, 1, self._has_decoded, groups)
+        return repeat_unfinished(again, on_antennas, bits, 1, self._has_decoded, _num_groups(run))
 
     def _both_views(self, received: Received) -> tuple[Received, Received]:
         """On the strongest beams; and as it is, but with a row of ``no`` for each example."""
-        y, no = on_strongest_beams(self._frame, received.y, received.no)
-        on_beams, y = received._replace(y=y, no=no), received.y
-        if received.no is not None:
-            no = tf.reshape(noise_per_antenna(received.no, y), [-1, *y.shape[1:3]])
-        return on_beams, received._replace(no=no)
+        y, no = received.y, received.no
+        if no is not None:
+            no = tf.reshape(noise_per_antenna(no, y), [-1, *y.shape[1:3]])
+        beams, beams_no = on_strongest_beams(self._frame, y, no)
+        return received._replace(y=beams, no=beams_no), received._replace(no=no)
 
     def _attempt(
         self,
@@ -218,7 +218,7 @@ class TurboReceiver:
         prior = run(Tuning.of, weights, tf.constant(0)).spectrum
         state = self._estimator.from_pilots(fixed.slot, PILOT_STEPS, prior, run), nothing
         iteration = functools.partial(self._iteration, run, weights, other_detector)
-        count, groups = weights.shape[1], _num_groups(run, NUM_GROUPS)
+        count, groups = weights.shape[1], _num_groups(run)
         if takes_all:
             return fixed.slot, repeat(lambda i, last: iteration(i, fixed, last), state, count)
         return fixed.slot, repeat_unfinished(
@@ -238,14 +238,16 @@ class TurboReceiver:
         uses_given = (index == 0) | self._settings.has_perfect_csi
         prior = tuning.feedback_scale * bits.prior
         begun = run(self._detector.begin, fixed.slot, prior, fixed.given, uses_given)
+        count = weights.shape[1]
+        num_rounds = tf.where(index == 0, NUM_ROUNDS, math.ceil(LATER_ROUNDS / max(count - 1, 1)))
         estimate, found = self._detector.iterate(
-            run, fixed.slot, estimate, begun, tuning.rounds, tuning.spectrum
+            run, fixed.slot, estimate, begun, tuning.rounds, tuning.spectrum, num_rounds
         )
         llr, precision = run(self._demap, found, begun[0].layout)
         if other_detector is not None:
             llr = other_detector(run(self._without_ici, fixed.slot, estimate, found))
         llr *= tuning.llr_scale
-        decode = self._decode(max(DECODER_STEPS, math.ceil(LEAST_DECODER_STEPS / weights.shape[1])))
+        decode = self._decode(max(DECODER_STEPS, math.ceil(LEAST_DECODER_STEPS / count)))
         return estimate, _Bits(llr, precision, *run(decode, llr, fixed.coding, bits.decoded))
 
     def _start(self, received: Received) -> tuple[_Fixed, _Bits]:

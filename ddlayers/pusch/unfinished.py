@@ -63,7 +63,7 @@ def repeat_unfinished(
         given, (old, done) = tf.nest.map_structure(take, (fixed, carried))
         return tf.nest.map_structure(put, carried, (step(count - left[0], given, old), done + 1))
 
-    def is_due(carried: tuple[State, tf.Tensor]) -> tf.Tensor:
+    def is_due(_: tf.Tensor, carried: tuple[State, tf.Tensor]) -> tf.Tensor:
         return tf.reduce_any(iterations_left(carried) > 0)
 
     return repeat(work_on_group, (state, none_done), count * (num_groups or 1), is_due)[0]

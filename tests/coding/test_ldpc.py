@@ -16,7 +16,7 @@ def test_it_decodes_as_sionna_does_however_its_steps_are_divided(k, n, num_bits)
     coded = encoder(rng.integers(0, 2, (6, k)).astype(np.float32))
     mean = 5.5 * k / n
     llr = tf.cast(mean * (2 * coded - 1) + np.sqrt(2 * mean) * rng.normal(size=(6, n)), tf.float32)
-    decoder = ResumableDecoder(encoder, sent_variables(encoder), "single")
+    decoder = ResumableDecoder(encoder, sent_variables(encoder))
     *_, messages = decoder.decode(llr, 2)
     information, extrinsic, *_ = decoder.decode(llr, 3, messages)
     found = (information, llr + extrinsic / EXTRINSIC_SCALE)
@@ -30,5 +30,5 @@ def test_the_parity_checks_hold_for_codewords_alone():
     encoder, rng = LDPC5GEncoder(120, 312), np.random.default_rng(0)
     coded = encoder(rng.integers(0, 2, (64, 120)).astype(np.float32)).numpy()
     llr = np.float32([8 * (2 * coded - 1), rng.normal(size=coded.shape)]).reshape(128, -1)
-    found = ResumableDecoder(encoder, sent_variables(encoder), "single").decode(llr, 10)
+    found = ResumableDecoder(encoder, sent_variables(encoder)).decode(llr, 10)
     assert found.parity_holds.numpy().tolist() == [True] * 64 + [False] * 64
