@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from ddlayers import PUSCHReceiver
 from ddlayers.coding import ldpc, segmentation
+from ddlayers.layers.base.shared import shared_receiver
 from ddlayers.sim.pusch_link import PUSCHLink
 
 from .pusch import TWO_USERS, link_settings
@@ -30,8 +31,10 @@ def _short_check(crc: segmentation.CRC, bits: tf.Tensor) -> tf.Tensor:
 @contextlib.contextmanager
 def _stopping_rule(checks_parity: bool) -> Iterator[None]:
     def always(_: Any, posterior: tf.Tensor) -> tf.Tensor:
-        return tf.ones_like(posterior[:, 0], tf.bool)
+        return tf.ones_like(posterior[0], tf.bool)
 
+    # A new receiver would inherit the other rule's traces.
+    shared_receiver.cache_clear()
     patch = mock.patch.object(ldpc.ResumableDecoder, "_parity_holds", always)
     with contextlib.nullcontext() if checks_parity else patch:
         yield

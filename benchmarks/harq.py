@@ -48,7 +48,7 @@ def _needed(
 class _EqualSteps(EqualSteps):
     """PUSCHReceiver also decodes the soft buffer alone."""
 
-    num_decoder_steps = 60
+    num_decoder_steps = 120
 
 
 def train(options: Namespace) -> None:

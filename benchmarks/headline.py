@@ -2,13 +2,16 @@
 
 from argparse import Namespace
 from typing import Any
+from unittest import mock
 
 from matplotlib.figure import Figure
 
 import ddlayers as dd
 from ddlayers.sim.names import PUSCH_RECEIVERS
+from ddlayers.sim.pusch_link import PUSCHLink
 from ddlayers.sweeps.curves import draw_rate, finish_rate_axes, receiver_style
 
+from .pusch import EqualSteps
 from .report import run, save_figure
 
 #: For each error rate: a title, and the sweep.
@@ -35,6 +38,7 @@ PANELS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
+@mock.patch.object(PUSCHLink, "num_decoder_steps", EqualSteps.num_decoder_steps)
 def headline(options: Namespace) -> None:
     """Two sweeps, drawn side by side as headline.png"""
     figure = Figure((10, 4.4), layout="constrained")

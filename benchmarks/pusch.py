@@ -24,7 +24,7 @@ BATCH = 32
 class EqualSteps(PUSCHLink):
     """Sionna's receivers decode for as many steps as PUSCHReceiver does at most."""
 
-    num_decoder_steps = 50
+    num_decoder_steps = 100
 
 
 def link_settings(

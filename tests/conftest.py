@@ -10,17 +10,18 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 "
-    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters "
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
 
 import pytest
+import quick_graphs
 import sionna.phy
 import tensorflow as tf
 
 from ddlayers.layers import pusch_receiver
 
-# Optimising a graph that runs once costs more than it saves. test_among_sionna.py keeps it on.
-tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+quick_graphs.start()
 # Lets the support modules' asserts explain themselves.
 pytest.register_assert_rewrite("support")
 # What the imports made is never garbage, and need not be searched again.

@@ -16,8 +16,9 @@ from .spectrum import Spectrum
 #: resembles the pilots on the next comb. Random data hardly couple the streams and the orders, and
 #: take one, whose length only the leading orders decide.
 PILOT_CG_STEPS = 12
-#: CG stops once its own error is this share of the estimate's.
-TRUNCATION_SHARE = 0.005
+#: CG stops once its own error seems to be this share of the estimate's. The residual understates it
+#: for layers on one comb: at 0.005, their Doppler test fails in some slots.
+TRUNCATION_SHARE = 1e-4
 
 
 class Likelihood:

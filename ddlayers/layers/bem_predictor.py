@@ -266,8 +266,7 @@ class BEMPredictor(Layer):
         cycles = self.max_doppler / frame.subcarrier_spacing / num_blocks
         model_error = bem.block_model_error(cycles, num_taps * num_blocks / frame.fft_size)
         # One tensor for equal counts, so that XLA multiplies it with the covariance once.
-        seen_phi, wanted_phi = map(
-            {n: self._phi(self.doppler_grid.value, n) for n in counts}.get, counts
-        )
+        phi = {n: self._phi(self.doppler_grid.value, n) for n in dict.fromkeys(counts)}
+        seen_phi, wanted_phi = (phi[n] for n in counts)
         regularization = tf.exp(self.log_regularization.value)
         return RidgeForecast(seen_phi, wanted_phi, power, num_taps, model_error, regularization)

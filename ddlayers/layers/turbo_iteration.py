@@ -14,9 +14,10 @@ from .base.layer import Layer, register
 class TurboIteration(Layer):
     """The weights of one iteration of a :class:`PUSCHReceiver`, which runs it.
 
-    An iteration has three rounds, each of which detects all symbols and fits the channel to them.
-    It then detects once more, and decodes. Every weight starts at zero, where the iteration is the
-    default one. None depends on the grant or on the antennas, so receivers can share these layers.
+    Each round of an iteration detects all symbols and fits the channel to them. The iteration then
+    detects once more, and decodes. The first has three rounds, and the later ones share four, with
+    one to three each. Every weight starts at zero, where the iteration is the default one. None
+    depends on the grant or on the antennas, so receivers can share these layers.
 
     Parameters
     ----------
@@ -26,8 +27,8 @@ class TurboIteration(Layer):
     Attributes
     ----------
     damping, noise_scale : [4]
-        For each detection, the logarithm of a factor: on the odds of EP's damping, and on the noise
-        that the detector assumes.
+        For each round's detection and the last one, the logarithm of a factor: on the odds of EP's
+        damping, and on the noise that the detector assumes.
     admission, step_size : [3]
         Likewise for each fit: on the channel error up to which a symbol's decisions are admitted,
         and on the channel's step.

@@ -28,10 +28,10 @@ STORED = sorted((Path(__file__).parents[1] / "data").glob("models_v*"))
 _LOAD_AND_RUN = """
 import json, pathlib, sys
 import ddlayers
-import keras, numpy as np, sionna.phy, tensorflow as tf
+import keras, numpy as np, quick_graphs, sionna.phy, tensorflow as tf
 
 # As in the process that wrote them, so that both round alike.
-tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+quick_graphs.start()
 output, *folders = map(pathlib.Path, sys.argv[1:])
 paths = [(index, path) for index, folder in enumerate(folders) for path in folder.glob("*.keras")]
 for index, path in sorted(paths, key=lambda entry: entry[1].stem == "user_layers"):

@@ -39,3 +39,21 @@ def test_late_steps_on_a_nearby_matrix_still_approach_the_first_ones_solution():
 
     assert miss((exact, 45)) < 1e-9
     assert miss((exact, 8), (near, 20)) < 0.2 * min(miss((exact, 8)), miss((near, 28)))
+
+
+def test_each_system_stops_at_its_own_tolerance_and_without_a_jump():
+    rng, calls = np.random.default_rng(0), []
+    root, b = complex_normal(rng, 80, 40), np.tile(complex_normal(rng, 1, 40), (400, 1))
+    matrix, enough = root.conj().T @ root / 80, np.geomspace(1e-4, 1, 400)[:, None]
+
+    def solve(rows):
+        stages = [(lambda x: calls.append(x) or x @ tf.constant(matrix), 40)]
+        start = tf.constant(0 * b[rows])
+        return conjugate_gradient(stages, start, tf.constant(b[rows]), enough=enough[rows])[0]
+
+    x = solve(slice(None)).numpy()
+    left = np.sum(abs(b - x @ matrix) ** 2, 1, keepdims=True) / enough
+    assert len(calls) < 25 and left.min() > 0.1 and left.max() < 2.5
+    # A whole step would move it by about the root of the residual's power.
+    assert np.max(np.linalg.norm(np.diff(x, axis=0), axis=1) / np.sqrt(enough[1:, 0])) < 0.2
+    assert_close(solve(slice(399, None)), x[399:], 1e-12)

@@ -3,6 +3,7 @@
 import keras
 import numpy as np
 import pytest
+import quick_graphs
 import sionna.phy
 import tensorflow as tf
 import user_layers
@@ -37,10 +38,10 @@ DOUBLE = {"precision": "double"}
 
 
 @pytest.fixture(autouse=True)
-def graphs_are_optimised_as_a_users_are():
-    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
+def graphs_are_built_as_a_users_are():
+    quick_graphs.stop()
     yield
-    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+    quick_graphs.start()
 
 
 @pytest.mark.parametrize("bits", [2, 4, 6, 8])

@@ -71,3 +71,14 @@ def test_parts_of_a_batch_that_run_side_by_side_equal_those_that_run_alone():
     (bits, alone), (_, beside) = (receiver(slots.y, slots.no) for _ in range(2))
     assert np.mean(bits != slots.bits) < 0.01
     np.testing.assert_allclose(beside["llr"], alone["llr"], atol=1e-2)
+
+
+@pytest.mark.slow
+def test_so_do_parts_in_which_some_slots_fall_back_from_the_beams():
+    cell = Cell(14, 1, 24, dmrs_additional_position=3)
+    link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, 500, 16))
+    options = {"l_min": link.l_min, "return_soft_buffer": True, "jit_compile": True}
+    receiver, slots = dd.PUSCHReceiver(cell.transmitter(), **options), link.transmit(32, -4)
+    (bits, alone), (_, beside) = (receiver(slots.y, slots.no) for _ in range(2))
+    assert np.any(bits != slots.bits, -1).mean() < 0.3
+    np.testing.assert_allclose(beside, alone, atol=1e-2)

@@ -100,7 +100,7 @@ def test_they_decode_at_360_km_h(route):
         y = OFDMDemodulator(rg.fft_size, -2, rg.cyclic_prefix_length)(y)
     else:
         options["input_domain"] = "time"
-    assert np.array_equal(eagerly(dd.PUSCHReceiver(transmitter, **options), y), bits)
+    assert np.array_equal(in_graph(dd.PUSCHReceiver(transmitter, **options), y), bits)
 
 
 def test_users_on_one_allocation_keep_its_grid_and_suit_sionnas_channel():

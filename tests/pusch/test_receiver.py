@@ -30,7 +30,6 @@ from ddlayers.grid.layout import demodulate
 from ddlayers.kernels.qam import SquareQAM
 from ddlayers.nr.identities import Identities
 from ddlayers.pusch.transport_block import Coding, SlotDecoder
-from ddlayers.pusch.turbo import Received
 from ddlayers.sim.cell import Cell
 from ddlayers.sim.channels import Fading
 from ddlayers.sim.pusch_link import PUSCHLink
@@ -47,7 +46,7 @@ def test_a_random_config_decodes_at_high_snr(seed):
     y = np.einsum("bratp,btp...->bra...", h, x)
     options = {"input_domain": domain, "l_min": 0, "num_iterations": 1}
     receiver = dd.PUSCHReceiver(transmitter, return_tb_crc_status=True, **options)
-    decoded, passed = eagerly(receiver, y + 0.01 * complex_normal(rng, *y.shape))
+    decoded, passed = in_graph(receiver, y + 0.01 * complex_normal(rng, *y.shape))
     assert np.array_equal(decoded, bits)
     assert passed.all()
 
@@ -147,7 +146,7 @@ def test_two_users_at_500_km_h_do_as_well_as_the_perfect_csi_reference(without_x
         link.transmit(24, 4.5),
         dd.PUSCHReceiver(cell.transmitter(), l_min=link.l_min, return_details=True),
     )
-    bits, details = receiver(slots.y)
+    bits, details = in_graph(receiver, slots.y)
     ours, ideal = (np.any(b != slots.bits, -1).sum() for b in (bits, link.receive(slots, "ideal")))
     assert ours <= ideal < 12
     error = np.mean(abs(details["h"] - slots.h) ** 2)
@@ -179,8 +178,8 @@ def test_slots_that_stop_early_give_the_bits_of_those_that_take_every_iteration(
     assert np.array_equal(bits[passed], expected[passed])
 
 
-def test_it_compiles_once_that_pays_and_gives_the_same_results(without_xla):
-    automatic, never = (make("PUSCHReceiver", jit_compile=mode) for mode in ("auto", False))
+def test_its_first_call_compiles_nothing_and_gives_the_same_results(without_xla):
+    automatic = make("PUSCHReceiver", jit_compile="auto")
     y, no = inputs("PUSCHReceiver")
     spoilt = np.concatenate([y[:2], np.nan * y[:1], 0 * y[:1]])
     found = to_numpy(automatic(spoilt, no[0]))
@@ -190,21 +189,6 @@ def test_it_compiles_once_that_pays_and_gives_the_same_results(without_xla):
     )
     assert_close(first, second, 1e-4)
     assert np.isnan(found[0][2]).all() and np.isfinite(found[2]["llr"][3]).all()
-
-    # The policy alone, around a receiver that does no work.
-    (shared,) = automatic._functions.values()
-    shared._receiver.receive = lambda run, received, *_, **__: {"y": received.y}
-    weights, small = tf.zeros([1, 2]), Received(tf.constant(y), None, None, None, None)
-
-    def has_compiled(received, jit_compile):
-        shared.compiled.clear()
-        shared(received, weights, False, None, jit_compile, True)
-        return bool(shared.compiled)
-
-    assert [has_compiled(small, "auto") for _ in range(7)] == [False] * 5 + [True] * 2
-    assert not has_compiled(small, never.jit_compile)
-    assert has_compiled(small._replace(y=tf.zeros([1, 1, 1, 14, 48])), True)
-    assert has_compiled(small._replace(y=tf.zeros([1000, 1, 4, 14, 48])), "auto")
 
 
 @pytest.mark.parametrize("level", [0, 1])

@@ -16,7 +16,7 @@ from .batch_parts import BatchParts
 
 #: Uncompiled, so many resource elements, times antennas and streams, cost as much as a call itself.
 SMALL_CALL = 500_000
-#: Compiling costs as much as so many calls. Waiting until they are spent wastes half at the most.
+#: Compiling costs about as much as so many small calls, so waiting for them wastes about half.
 COMPILING = 6
 
 
