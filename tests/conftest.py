@@ -18,14 +18,24 @@ import pytest
 import quick_graphs
 import sionna.phy
 import tensorflow as tf
+from sionna.phy.nr import tb_config
 
 from ddlayers.layers import pusch_receiver
 
 quick_graphs.start()
+# A config runs dozens of operations each time that its code rate is read.
+tb_config.decode_mcs_index = functools.cache(tb_config.decode_mcs_index)
 # Lets the support modules' asserts explain themselves.
 pytest.register_assert_rewrite("support")
 # What the imports made is never garbage, and need not be searched again.
 gc.freeze()
+
+
+def pytest_collection_modifyitems(items):
+    """The long files go first, so that the workers finish together."""
+    items.sort(
+        key=lambda item: item.path.parent.name not in ("layers", "base", "pusch", "tracking")
+    )
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -33,6 +43,8 @@ def free_graphs():
     """They are cycles of few but large objects, which Python would collect too rarely."""
     yield
     gc.collect()
+    # What is left is in caches.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

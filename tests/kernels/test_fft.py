@@ -44,7 +44,8 @@ os._exit(0)
 
 @pytest.mark.parametrize("imported", ["in time", "late"])
 def test_ffts_side_by_side_do_not_hang(imported):
-    output = run_python(SIDE_BY_SIDE, imported, XLA_FLAGS="", TF_NUM_INTRAOP_THREADS="2")
+    threads = {"TF_NUM_INTRAOP_THREADS": "2", "TF_NUM_INTEROP_THREADS": "2"}
+    output = run_python(SIDE_BY_SIDE, imported, XLA_FLAGS="", **threads)
     assert output.split()[-1] == "ends"
 
 
