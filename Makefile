@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # With glibc, returning freed memory to the system and faulting it in again takes a tenth of the time.
 KEEP_MEMORY := MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432
 # Each worker has one core, where more threads only wait. `test-all` keeps them, for their faults.
-ONE_THREAD := TF_NUM_INTRAOP_THREADS=1 TF_NUM_INTEROP_THREADS=1 OPENBLAS_NUM_THREADS=1
+ONE_THREAD := TF_NUM_INTRAOP_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Ordered by their number of tests, the slowest files would start last.
 PYTEST := $(KEEP_MEMORY) $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
