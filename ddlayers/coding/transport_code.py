@@ -50,7 +50,6 @@ class TransportCode:
         self._matching = RateMatching(ulsch, self._code, has_harq)
         self._variables = buffer_variables(self._code)[: self._matching.size]
         self.buffer_size = ulsch.num_code_blocks * self._matching.size
-        self._decoder = ResumableDecoder(self._code, self._variables)
 
     def encode(self, bits: tf.Tensor, rv: tf.Tensor | None) -> tf.Tensor:
         """The coded bits."""
@@ -98,6 +97,10 @@ class TransportCode:
     def transport_blocks(self, decoded: Decoded) -> tuple[tf.Tensor, tf.Tensor]:
         """The bits, and ``[block]``: whether each one's CRC holds."""
         return self._segmentation.join(decoded.bits)
+
+    @functools.cached_property
+    def _decoder(self) -> ResumableDecoder:
+        return ResumableDecoder(self._code, self._variables)
 
     def _buffers(self, code_blocks: tf.Tensor) -> tf.Tensor:
         return tf.gather(encode(self._code, code_blocks), self._variables, axis=1)

@@ -15,7 +15,6 @@ import numpy as np
 import tensorflow as tf
 
 from ..estimation.evidence import Evidence
-from ..estimation.slot_basis import LEADING_ORDERS
 from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
 from ..estimation.spectrum_prior import SpectrumPrior
 from ..kernels.equalization import Equalized
@@ -32,8 +31,6 @@ NUM_ROUNDS = 3
 #: A stream's decisions count half where its channel's error over its power is this share of the
 #: constellation's least squared distance.
 ADMITTED_ERROR = 0.7
-#: The weakest Legendre orders, which the equaliser leaves out for speed.
-OMITTED_ORDERS = 2
 
 
 class RoundTuning(NamedTuple):
@@ -85,6 +82,8 @@ class SlotDetector(NamedTuple):
     detector: DataDetector
     #: The least distance in each stream's constellation.
     spacing: float | np.ndarray
+    #: The Legendre orders that the equaliser uses.
+    num_solver_legendre: int
 
     def begin(
         self,
@@ -145,8 +144,7 @@ class SlotDetector(NamedTuple):
             error = tf.where(read.uses_given, given_error, error)
         whiten = functools.partial(estimate.noise.whiten, symbols)
         # The residual has all orders, so each detection corrects for those that the last omitted.
-        num_solved = max(channel.responses.shape[2] - OMITTED_ORDERS, LEADING_ORDERS)
-        white = symbols.channel(whiten(channel.responses[:, :, :num_solved]))
+        white = symbols.channel(whiten(channel.leading(self.num_solver_legendre).responses))
         disturbance = tf.maximum(1 + error, last.misfit)
         odds, noise_scale = (tf.gather(x, index) for x in (tuning.damping, tuning.noise_scale))
 

@@ -28,7 +28,8 @@ def conjugate_gradient(
     example's streams are one system. Returns the solution and its residual.
 
     A system stops early once its residual, times the preconditioned one, has fallen to ``enough``.
-    Its steps fade from twice that, so that the solution is continuous, though not its residual.
+    Its steps fade from twice that, so that the solution is continuous. The residual is then that
+    of the full steps, not the solution's.
     """
 
     def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
@@ -40,7 +41,7 @@ def conjugate_gradient(
     converged = tf.stop_gradient(size) * np.finfo(size.dtype.as_numpy_dtype).eps ** 2 + 1e-30
 
     def step(matrix: Product, _: tf.Tensor, state: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, ...]:
-        x, residual, direction, size, *share = state
+        x, residual, direction, size, share = state
         image = matrix(direction)
         curvature = dot(direction, image)
         length = ratio(size, tf.where(size <= converged, tf.zeros_like(size), curvature))
@@ -48,17 +49,16 @@ def conjugate_gradient(
         preconditioned = precondition(residual)
         new_size = dot(residual, preconditioned)
         new_direction = preconditioned + scale(ratio(new_size, size, converged), direction)
-        if enough is not None:
-            length, share = length * share[0], [share[0] * fading(new_size)]
-        return x + scale(length, direction), residual, new_direction, new_size, *share
+        x += scale(share * length, direction)
+        return x, residual, new_direction, new_size, share * fading(new_size)
 
     def fading(size: tf.Tensor) -> tf.Tensor:
+        if enough is None:
+            return tf.ones_like(size)
         return tf.clip_by_value(ratio(size, enough) - 1, 0, 1)
 
-    state: tuple[tf.Tensor, ...] = (start, residual, direction, size)
-    is_due = None
-    if enough is not None:
-        state, is_due = (*state, fading(size)), lambda _, last: tf.reduce_any(last[-1] > 0)
+    state: tuple[tf.Tensor, ...] = (start, residual, direction, size, fading(size))
+    is_due = None if enough is None else lambda _, last: tf.reduce_any(last[-1] > 0)
     for matrix, num_steps in stages:
         state = repeat(functools.partial(step, matrix), state, num_steps, is_due)
     return state[0], state[1]

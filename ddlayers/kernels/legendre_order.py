@@ -25,3 +25,9 @@ def legendre_count(doppler: float, tolerance: float) -> int:
     return next(
         (order for order in range(2, MAX_LEGENDRE) if power(order) < tolerance), MAX_LEGENDRE
     )
+
+
+def legendre_counts(doppler: float, num_bits: float) -> tuple[int, int]:
+    """For the channel model and for the equaliser, at ``num_bits`` of payload in a QAM symbol."""
+    tolerance = polynomial_tolerance(num_bits)
+    return legendre_count(doppler, tolerance), legendre_count(doppler, SOLVER_SLACK * tolerance)

@@ -15,6 +15,12 @@ from .numerics import short_max, short_sum
 from .streams import by_stream
 
 
+def _relative(logits: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The likelihoods over the largest on axis 0, so that none overflows; and its logit."""
+    most = tf.stop_gradient(short_max(logits, 0))
+    return tf.exp(logits - most), most
+
+
 class SquareQAM:
     """Sionna's unit-power QAM with ``num_bits`` bits a symbol."""
 
@@ -69,9 +75,8 @@ class SquareQAM:
             logits = self._logits(parts, precision[..., None])
 
             def evidence(chosen: np.ndarray) -> tf.Tensor:
-                own = tf.gather(logits, np.flatnonzero(chosen))
-                most = tf.stop_gradient(short_max(own, 0))
-                return most + tf.math.log(short_sum(tf.exp(own - most), 0))
+                weights, most = _relative(tf.gather(logits, np.flatnonzero(chosen)))
+                return most + tf.math.log(short_sum(weights, 0))
 
             llr = tf.concat([evidence(bit) - evidence(~bit) for bit in self.labels.T], -1)
         return tf.reshape(llr, [-1, *z.shape[1:-1], z.shape[-1] * self.num_bits])
@@ -89,7 +94,7 @@ class SquareQAM:
 
     def _moments(self, logits: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         levels = self._column(logits[0])
-        weights = tf.exp(logits - tf.stop_gradient(short_max(logits, 0)))
+        weights, _ = _relative(logits)
         total = short_sum(weights, 0)
         mean = short_sum(weights * levels, 0) / total
         return self._join(mean, short_sum(weights * tf.square(levels - mean), 0) / total)

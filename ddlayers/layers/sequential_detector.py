@@ -20,7 +20,7 @@ from ..grid.layout import (
     signal_level,
     total_error,
 )
-from ..kernels.legendre_order import SOLVER_SLACK, legendre_count, polynomial_tolerance
+from ..kernels.legendre_order import legendre_counts
 from ..kernels.numerics import scale, swap_axes
 from ..kernels.qam import SquareQAM
 from ..sequential.algorithm import SequentialSettings, detect_sequentially, nearest_first
@@ -175,9 +175,7 @@ class SequentialDetector(Detector):
         if not (self._own_iterations and is_bounded):
             return self.num_blocks
         doppler = 2 * np.pi * predictor.max_doppler / self._frame.subcarrier_spacing
-        return legendre_count(
-            doppler, SOLVER_SLACK * polynomial_tolerance(self.num_bits_per_symbol)
-        )
+        return legendre_counts(doppler, self.num_bits_per_symbol)[1]
 
     def _checked_order(self, order: Sequence[int] | None) -> tuple[int, ...]:
         frame = self._frame

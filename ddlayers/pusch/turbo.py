@@ -30,7 +30,7 @@ from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
 from ..estimation.slot_outputs import SlotOutputs
 from ..grid.frame import Frame
 from ..grid.layout import noise_per_antenna
-from ..kernels.legendre_order import legendre_count, polynomial_tolerance
+from ..kernels.legendre_order import legendre_counts
 from ..kernels.loops import repeat
 from ..kernels.qam import MixedQAM, SquareQAM
 from ..kernels.spreading import Spreading
@@ -52,9 +52,9 @@ TEMPERING = 0.5
 #: Steps of belief propagation: in each iteration, and the least in all iterations together. They
 #: are cheap, and without the latter two iterations need more SNR.
 DECODER_STEPS, LEAST_DECODER_STEPS = 20, 50
-#: The least rounds in all iterations after the first, which has found the channel. From there,
-#: ten decoder steps gain as much as two rounds do, in a fraction of the time.
-LATER_ROUNDS = 4
+#: The rounds that the iterations after the first share. They mostly gain from the decoder, but a
+#: few slots have yet to find their channel: with four, the floor of two users on 8 PRBs doubles.
+LATER_ROUNDS = 8
 #: The most symbols over which the estimate grows outward from a DMRS. Over more it loses the
 #: phase, so such a slot starts from the tracker, which takes one symbol after another.
 LONGEST_REACH = 4
@@ -133,13 +133,13 @@ class TurboReceiver:
         num_bits = [ulschs[user].num_bits_per_symbol for user in frame.users]
         self._qam = qam = SquareQAM(num_bits[0]) if len({*num_bits}) == 1 else MixedQAM(num_bits)
         efficiency = max(ulsch.target_coderate * ulsch.num_bits_per_symbol for ulsch in ulschs)
-        num_legendre = legendre_count(2 * np.pi * WIDEST, polynomial_tolerance(efficiency))
+        num_legendre, num_solver_legendre = legendre_counts(2 * np.pi * WIDEST, efficiency)
         basis = SlotBasis(frame, settings.lags, settings.window_lag, num_legendre)
         self._estimator = SlotEstimator(basis, settings.max_doppler, TEMPERING)
         kind = settings.spreading
         spreading = None if kind is None else Spreading(kind, frame.bins, frame.fft_size)
         detector = DataDetector(qam, frame.num_streams, spreading)
-        self._detector = SlotDetector(self._estimator, detector, qam.spacing)
+        self._detector = SlotDetector(self._estimator, detector, qam.spacing, num_solver_legendre)
         self.decoder = SlotDecoder(frame, ulschs, settings.has_harq)
         #: One function for each number of steps, since `run` knows a step by its function.
         self._decode = functools.cache(
@@ -201,9 +201,9 @@ class TurboReceiver:
     def _both_views(self, received: Received) -> tuple[Received, Received]:
         """On the strongest beams; and as it is, but with a row of ``no`` for each example."""
         y, no = received.y, received.no
+        beams, beams_no = on_strongest_beams(self._frame, y, no)
         if no is not None:
             no = tf.reshape(noise_per_antenna(no, y), [-1, *y.shape[1:3]])
-        beams, beams_no = on_strongest_beams(self._frame, y, no)
         return received._replace(y=beams, no=beams_no), received._replace(no=no)
 
     def _attempt(

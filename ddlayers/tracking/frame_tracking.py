@@ -17,7 +17,7 @@ from ..grid.layout import demodulator_ramp, noise_per_antenna, received_spectra,
 from ..grid.pilot_coverage import PilotCoverage
 from ..kernels.constellation import Modulation
 from ..kernels.equalization import Equalized
-from ..kernels.legendre_order import SOLVER_SLACK, legendre_count, polynomial_tolerance
+from ..kernels.legendre_order import legendre_counts
 from ..kernels.loops import scan_symbols
 from ..kernels.numerics import double, scale
 from ..kernels.spreading import Spreading
@@ -91,9 +91,8 @@ class FrameTracking:
         hertz = settings.max_doppler
         self._doppler = hertz and 2 * np.pi * hertz / frame.subcarrier_spacing
         widest = 2 * np.pi * UNKNOWN_DOPPLER if self._doppler is None else self._doppler
-        tolerance = polynomial_tolerance(settings.code_rate * settings.qam.num_bits)
-        self._num_legendre = legendre_count(widest, tolerance)
-        self._num_solver_legendre = legendre_count(widest, SOLVER_SLACK * tolerance)
+        efficiency = settings.code_rate * settings.qam.num_bits
+        self._num_legendre, self._num_solver_legendre = legendre_counts(widest, efficiency)
         kind = settings.spreading
         self._spreading = None if kind is None else Spreading(kind, frame.bins, frame.fft_size)
 
