@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 KEEP_MEMORY := MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432
 # Each worker has one core, where more threads only wait. `test-all` keeps them, for their faults.
 ONE_THREAD := TF_NUM_INTRAOP_THREADS=1 OPENBLAS_NUM_THREADS=1
-# Ordered by their number of tests, the slowest files would start last.
+# The files keep the order that tests/conftest.py gives them.
 PYTEST := $(KEEP_MEMORY) $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-all lint docs bench clean

@@ -56,29 +56,28 @@ def test_fading_at_1300_km_h_does_not_pass_for_an_offset():
     assert np.mean(link.receive(frames) != frames.bits, (1, 2)).max() < 1e-3
 
 
+def alone_and_side_by_side(cell, num_rx_ant, snr_db, **options):
+    """Whether each bit is wrong, and the receiver's second output from two calls."""
+    link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, 500, num_rx_ant))
+    receiver = dd.PUSCHReceiver(cell.transmitter(), l_min=link.l_min, jit_compile=True, **options)
+    slots = link.transmit(32, snr_db)
+    # The first call runs its first part alone, to compile it, and then the second.
+    (bits, alone), (_, beside) = (receiver(slots.y, slots.no) for _ in range(2))
+    return (bits != slots.bits).numpy(), alone, beside
+
+
 @pytest.mark.slow
 def test_parts_of_a_batch_that_run_side_by_side_equal_those_that_run_alone():
     cell = Cell(5, 1, 42, num_users=2, dmrs_additional_position=3)
-    link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, 500, 2))
-    options = {
-        "l_min": link.l_min,
-        "num_iterations": 1,
-        "return_details": True,
-        "jit_compile": True,
-    }
-    receiver, slots = dd.PUSCHReceiver(cell.transmitter(), **options), link.transmit(32, 6)
-    # The first call runs its first part alone, to compile it, and then the second.
-    (bits, alone), (_, beside) = (receiver(slots.y, slots.no) for _ in range(2))
-    assert np.mean(bits != slots.bits) < 0.01
+    wrong, alone, beside = alone_and_side_by_side(cell, 2, 6, num_iterations=1, return_details=True)
+    assert wrong.mean() < 0.01
     np.testing.assert_allclose(beside["llr"], alone["llr"], atol=1e-2)
 
 
 @pytest.mark.slow
 def test_so_do_parts_in_which_some_slots_fall_back_from_the_beams():
     cell = Cell(14, 1, 24, dmrs_additional_position=3)
-    link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, 500, 16))
-    options = {"l_min": link.l_min, "return_soft_buffer": True, "jit_compile": True}
-    receiver, slots = dd.PUSCHReceiver(cell.transmitter(), **options), link.transmit(32, -4)
-    (bits, alone), (_, beside) = (receiver(slots.y, slots.no) for _ in range(2))
-    assert np.any(bits != slots.bits, -1).mean() < 0.3
+    wrong, alone, beside = alone_and_side_by_side(cell, 16, -4, return_soft_buffer=True)
+    # A block that is wrong in the end has been tried on all antennas.
+    assert 0 < wrong.any(-1).mean() < 0.3
     np.testing.assert_allclose(beside, alone, atol=1e-2)
