@@ -29,8 +29,9 @@ from .given_channel import GivenChannel
 #: The most rounds in a turbo iteration. One more detection follows them.
 NUM_ROUNDS = 3
 #: A stream's decisions count half where its channel's error over its power is this share of the
-#: constellation's least squared distance.
-ADMITTED_ERROR = 0.7
+#: constellation's least squared distance. At 0.7, QPSK on few PRBs confirms a Doppler's alias twice
+#: as often; at 0.15, the estimate grows too slowly at a low SNR.
+ADMITTED_ERROR = 0.3
 
 
 class RoundTuning(NamedTuple):

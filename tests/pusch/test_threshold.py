@@ -2,12 +2,17 @@
 
 import json
 
+import numpy as np
 import pytest
+import sionna.phy
 import tensorflow as tf
 from layer_examples import pusch_transmitter
 from threshold_slots import NUM_SLOTS, RECORD, failures, stored_receiver
 
 import ddlayers as dd
+from ddlayers.sim.cell import Cell
+from ddlayers.sim.channels import Fading
+from ddlayers.sim.pusch_link import PUSCHLink
 
 RELEASED = json.loads(RECORD.read_text())
 #: Another processor rounds differently, which decides a few slots on the threshold either way.
@@ -25,3 +30,16 @@ def test_it_fails_no_more_slots_than_the_release_did(name):
     assert 0.1 < released["failed"] / NUM_SLOTS < 0.6
     assert released["failed_with_half_a_db_less"] > released["failed"] + 4 * ROUNDING
     assert failures(RECEIVERS[name]()) <= released["failed"] + ROUNDING
+
+
+@pytest.mark.slow
+def test_nor_with_qpsk_on_four_prbs_whose_dmrs_alias_the_doppler():
+    cell = Cell(3, 1, 4, dmrs_additional_position=1)
+    link = PUSCHLink("ideal", cell, Fading("TDL-A", 100e-9, 4.9e9, 360, 4))
+    receiver = dd.PUSCHReceiver(cell.transmitter(), l_min=link.l_min, jit_compile=True)
+    sionna.phy.config.seed = 7
+    # The failures of version 0.2 on these same slots.
+    for snr_db, released in ((-4, 75), (-1.5, 34)):
+        drawn = [link.transmit(64, snr_db) for _ in range(8)]
+        failed = sum(np.any(receiver(s.y, s.no) != s.bits, -1).sum() for s in drawn)
+        assert failed <= released + ROUNDING
