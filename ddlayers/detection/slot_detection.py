@@ -29,9 +29,11 @@ from .given_channel import GivenChannel
 #: The most rounds in a turbo iteration. One more detection follows them.
 NUM_ROUNDS = 3
 #: A stream's decisions count half where its channel's error over its power is this share of the
-#: constellation's least squared distance. At 0.7, QPSK on few PRBs confirms a Doppler's alias twice
-#: as often; at 0.15, the estimate grows too slowly at a low SNR.
-ADMITTED_ERROR = 0.3
+#: constellation's least squared distance. With 0.3, 64-QAM loses more blocks.
+ADMITTED_ERROR = 0.7
+#: The most such error. For QPSK that share would exceed the channel's power, and on few PRBs twice
+#: as many slots would confirm an alias of the Doppler.
+MOST_ADMITTED_ERROR = 0.6
 
 
 class RoundTuning(NamedTuple):
@@ -216,7 +218,8 @@ class SlotDetector(NamedTuple):
         power = admission * tf.reduce_sum(abs2(responses), [1, 2, 3])[:, None]
         error = tf.cast(self.estimator.beam_errors(estimate), power.dtype)
         error = symbols.folded(tf.reduce_sum(error, -1, keepdims=True))
-        shares = ADMITTED_ERROR * self.spacing**2 / symbols.basis.frame.bands.sum(1)
+        shares = np.minimum(ADMITTED_ERROR * self.spacing**2, MOST_ADMITTED_ERROR)
+        shares = shares / symbols.basis.frame.bands.sum(1)
         shares = np.tile(shares, len(symbols.symbols))[:, None]
         tolerated = power * symbols.by_element(shares, estimate.noise.floor, power.dtype)
         return ratio(tolerated**2, tolerated**2 + error**2)
