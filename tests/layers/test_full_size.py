@@ -77,7 +77,7 @@ def test_parts_of_a_batch_that_run_side_by_side_equal_those_that_run_alone():
 @pytest.mark.slow
 def test_so_do_parts_in_which_some_slots_fall_back_from_the_beams():
     cell = Cell(14, 1, 24, dmrs_additional_position=3)
-    wrong, alone, beside = alone_and_side_by_side(cell, 16, -4, return_soft_buffer=True)
+    wrong, alone, beside = alone_and_side_by_side(cell, 16, -4.8, return_soft_buffer=True)
     # A block that is wrong in the end has been tried on all antennas.
     assert 0 < wrong.any(-1).mean() < 0.3
     np.testing.assert_allclose(beside, alone, atol=1e-2)
