@@ -3,7 +3,8 @@
 A round detects every symbol under the present channel, and then fits the channel to the pilots and
 the soft decisions together. Where the pilots undersample the channel, decisions far from them would
 settle on a wrong phase and then confirm it. A symbol's decisions are therefore admitted only once
-its channel is roughly known, so the estimate grows outward from the pilots, round by round.
+its channel is roughly known, and the estimate grows outward from the pilots by at most one symbol
+a round. The error variance alone would not do: two pilots that agree by chance make it small.
 
 The detector works behind the noise's whitening filter, which nulls the neighbours.
 """
@@ -26,14 +27,11 @@ from .data_detection import DataDetector, Decisions, Layout
 from .expectation_propagation import DAMPING
 from .given_channel import GivenChannel
 
-#: The most rounds in a turbo iteration. One more detection follows them.
+#: The rounds in a turbo iteration. One more detection follows them.
 NUM_ROUNDS = 3
 #: A stream's decisions count half where its channel's error over its power is this share of the
 #: constellation's least squared distance. With 0.3, 64-QAM loses more blocks.
 ADMITTED_ERROR = 0.7
-#: The most such error. For QPSK that share would exceed the channel's power, and on few PRBs twice
-#: as many slots would confirm an alias of the Doppler.
-MOST_ADMITTED_ERROR = 0.6
 
 
 class RoundTuning(NamedTuple):
@@ -54,6 +52,8 @@ class Symbols(NamedTuple):
     layout: Layout
     #: ``[batch * symbol * stream, 1]``: the share of the data's variance that the decoder removed.
     decoded: tf.Tensor
+    #: Likewise: the round of this iteration in which the estimate grows to the symbol.
+    first_round: tf.Tensor
     #: A channel from elsewhere, and whether this iteration detects with it.
     given: GivenChannel | None
     uses_given: tf.Tensor
@@ -90,6 +90,7 @@ class SlotDetector(NamedTuple):
 
     def begin(
         self,
+        iteration: tf.Tensor,
         slot: Slot,
         prior: tf.Tensor,
         given: GivenChannel | None,
@@ -105,7 +106,9 @@ class SlotDetector(NamedTuple):
         received, first = symbols.received(slot.spectra), self.detector.start(layout)
         unknown = ratio(*(tf.reduce_sum(x, 1, keepdims=True) for x in (first.sent.variance, data)))
         misfit = tf.ones_like(tf.math.real(received[:, 0, :1]))
-        return Symbols(received, layout, 1 - unknown, given, uses_given), first, misfit
+        distance = symbols.by_element(frame.pilot_distance[..., None], slot.level, misfit.dtype)
+        first_round = distance - 1 - NUM_ROUNDS * tf.cast(iteration, distance.dtype)
+        return Symbols(received, layout, 1 - unknown, first_round, given, uses_given), first, misfit
 
     def iterate(
         self,
@@ -115,7 +118,6 @@ class SlotDetector(NamedTuple):
         begun: tuple[Symbols, Decisions, tf.Tensor],
         tuning: RoundTuning,
         prior: SpectrumPrior,
-        num_rounds: tf.Tensor,
     ) -> tuple[SlotEstimate, Detection]:
         """The estimate after the rounds, and the detection under it."""
         symbols, *first = begun
@@ -124,7 +126,7 @@ class SlotDetector(NamedTuple):
             found = run(self._detect, symbols, last, tuning, index)
             return run(self._fit, slot, symbols, last.estimate, *found, tuning, index, prior)
 
-        last = repeat(one_round, _State(estimate, *first), NUM_ROUNDS, lambda i, _: i < num_rounds)
+        last = repeat(one_round, _State(estimate, *first), NUM_ROUNDS)
         return last.estimate, run(self._detect, symbols, last, tuning, tf.constant(NUM_ROUNDS))[0]
 
     def estimates(self, found: Detection, layout: Layout) -> Equalized:
@@ -179,8 +181,10 @@ class SlotDetector(NamedTuple):
         misfit = inner(found.residual, found.residual) + uncertain
         misfit = tf.reduce_mean(misfit, 1, keepdims=True) / len(frame.bins)
         admission, step_size = (tf.gather(x, index) for x in (tuning.admission, tuning.step_size))
+        admitted = self._admitted(estimate, found.responses, admission)
+        admitted *= tf.cast(read.first_round <= tf.cast(index, admitted.dtype), admitted.dtype)
         # What the decoder knows holds at any phase.
-        admitted = tf.maximum(self._admitted(estimate, found.responses, admission), read.decoded)
+        admitted = tf.maximum(admitted, read.decoded)
         weights = self._weights(estimate, found, misfit, admitted, read.layout.data)
         evidence = Evidence(responses, residual, sent, *weights)
         estimate = self.estimator.update(slot, estimate, evidence, prior, step_size)
@@ -218,8 +222,7 @@ class SlotDetector(NamedTuple):
         power = admission * tf.reduce_sum(abs2(responses), [1, 2, 3])[:, None]
         error = tf.cast(self.estimator.beam_errors(estimate), power.dtype)
         error = symbols.folded(tf.reduce_sum(error, -1, keepdims=True))
-        shares = np.minimum(ADMITTED_ERROR * self.spacing**2, MOST_ADMITTED_ERROR)
-        shares = shares / symbols.basis.frame.bands.sum(1)
+        shares = ADMITTED_ERROR * self.spacing**2 / symbols.basis.frame.bands.sum(1)
         shares = np.tile(shares, len(symbols.symbols))[:, None]
         tolerated = power * symbols.by_element(shares, estimate.noise.floor, power.dtype)
         return ratio(tolerated**2, tolerated**2 + error**2)

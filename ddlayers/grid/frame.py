@@ -96,6 +96,12 @@ class Frame(Timing):
         return is_sending
 
     @property
+    def pilot_distance(self) -> np.ndarray:
+        """``[symbol, stream]``: in symbols, to the nearest of the stream's own pilots."""
+        apart = abs(np.arange(self.num_symbols)[:, None] - self.pilot_symbols)
+        return np.where(self.pilots.any(2), apart[..., None], self.num_symbols).min(1)
+
+    @property
     def has_alike_streams(self) -> bool:
         """Whether every user has as many layers, on the whole band and in every symbol."""
         is_whole = self.is_sending.all() and (self.bands == self.occupied).all()

@@ -14,10 +14,10 @@ from .base.layer import Layer, register
 class TurboIteration(Layer):
     """The weights of one iteration of a :class:`PUSCHReceiver`, which runs it.
 
-    Each round of an iteration detects all symbols and fits the channel to them. The iteration then
-    detects once more, and decodes. The first has three rounds, and the later ones share eight, with
-    one to three each. Every weight starts at zero, where the iteration is the default one. None
-    depends on the grant or on the antennas, so receivers can share these layers.
+    Each of an iteration's three rounds detects all symbols and fits the channel to them. The
+    iteration then detects once more, and decodes. Every weight starts at zero, where the iteration
+    is the default one. None depends on the grant or on the antennas, so receivers can share these
+    layers.
 
     Parameters
     ----------

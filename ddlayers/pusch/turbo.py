@@ -23,7 +23,7 @@ import tensorflow as tf
 from ..coding.transport_code import Decoded
 from ..detection.data_detection import DataDetector, Layout
 from ..detection.given_channel import GivenChannel
-from ..detection.slot_detection import NUM_ROUNDS, Detection, SlotDetector
+from ..detection.slot_detection import Detection, SlotDetector
 from ..estimation.doppler_hypotheses import WIDEST
 from ..estimation.slot_basis import SlotBasis
 from ..estimation.slot_estimator import Slot, SlotEstimate, SlotEstimator
@@ -52,9 +52,6 @@ TEMPERING = 0.5
 #: Steps of belief propagation: in each iteration, and the least in all iterations together. They
 #: are cheap, and without the latter two iterations need more SNR.
 DECODER_STEPS, LEAST_DECODER_STEPS = 20, 50
-#: The rounds that the iterations after the first share. They mostly gain from the decoder, but a
-#: few slots have yet to find their channel: with four, the floor of two users on 8 PRBs doubles.
-LATER_ROUNDS = 8
 #: The most symbols over which the estimate grows outward from a DMRS. Over more it loses the
 #: phase, so such a slot starts from the tracker, which takes one symbol after another.
 LONGEST_REACH = 4
@@ -147,7 +144,7 @@ class TurboReceiver:
         )
 
         self._tracking = None
-        reach = abs(frame.data_symbols[:, None] - frame.pilot_symbols).min(1).max()
+        reach = frame.pilot_distance[frame.data_symbols].max()
         if reach > LONGEST_REACH and frame.has_alike_streams and not isinstance(qam, MixedQAM):
             tracking = TrackingSettings(
                 lags=settings.lags,
@@ -237,17 +234,15 @@ class TurboReceiver:
         (estimate, bits), tuning = last, run(Tuning.of, weights, index)
         uses_given = (index == 0) | self._settings.has_perfect_csi
         prior = tuning.feedback_scale * bits.prior
-        begun = run(self._detector.begin, fixed.slot, prior, fixed.given, uses_given)
-        count = weights.shape[1]
-        num_rounds = tf.where(index == 0, NUM_ROUNDS, math.ceil(LATER_ROUNDS / max(count - 1, 1)))
+        begun = run(self._detector.begin, index, fixed.slot, prior, fixed.given, uses_given)
         estimate, found = self._detector.iterate(
-            run, fixed.slot, estimate, begun, tuning.rounds, tuning.spectrum, num_rounds
+            run, fixed.slot, estimate, begun, tuning.rounds, tuning.spectrum
         )
         llr, precision = run(self._demap, found, begun[0].layout)
         if other_detector is not None:
             llr = other_detector(run(self._without_ici, fixed.slot, estimate, found))
         llr *= tuning.llr_scale
-        decode = self._decode(max(DECODER_STEPS, math.ceil(LEAST_DECODER_STEPS / count)))
+        decode = self._decode(max(DECODER_STEPS, math.ceil(LEAST_DECODER_STEPS / weights.shape[1])))
         return estimate, _Bits(llr, precision, *run(decode, llr, fixed.coding, bits.decoded))
 
     def _start(self, received: Received) -> tuple[_Fixed, _Bits]:
