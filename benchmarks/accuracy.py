@@ -57,7 +57,7 @@ def long_run(options: Namespace) -> None:
 @frames(64)
 def profiles(options: Namespace) -> None:
     """Other profiles, with sinc taps, at 500 km/h"""
-    header("channel", "antennas", "SNR, dB", "perfect CSI", "tracking")
+    header("Channel", "Antennas", "SNR, dB", "BER, perfect CSI", "Ratio")
     rg = SRSResourceGrid(cyclic_prefix_length=112)
     cases = [(f"{kind}-{profile}", 1) for kind in ("TDL", "CDL") for profile in "ABCDE"]
     for channel, antennas in [*cases, ("TDL-A", 4), ("CDL-B", 2), ("CDL-D", 4)]:
