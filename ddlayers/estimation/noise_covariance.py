@@ -102,6 +102,13 @@ class NoiseCovariance(NamedTuple):
             tiles.sums(x)[:, :, 0] for x in (weights, weights**2, certainty * weights)
         )
         freedom = tf.maximum(1 - absorbed / tf.reduce_sum(trusted, [1, 2]), LEAST_FREEDOM)
+        # The symbols' variance includes the channel's error, and the fit absorbs none of it. In
+        # full it raises the noise round by round, and one antenna loses a seventh more blocks. For
+        # several streams, EP understates it already.
+        if symbols.num_streams == 1:
+            share = symbols.each_symbol(freedom[:, None]) / (1 + error / given.shape[1])
+            sent = evidence.sent._replace(variance=share * evidence.sent.variance)
+            evidence = evidence._replace(sent=sent)
         products, power = _second_moments(symbols, tiles, evidence, weights)
         products = scale(1 / freedom[:, None, None, None, None], products)
         power = tf.reduce_sum(by_stream(mask[:, None] * power, num_symbols), 1)

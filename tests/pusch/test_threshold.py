@@ -43,3 +43,22 @@ def test_nor_with_qpsk_on_four_prbs_whose_dmrs_alias_the_doppler():
         drawn = [link.transmit(64, snr_db) for _ in range(8)]
         failed = sum(np.any(receiver(s.y, s.no) != s.bits, -1).sum() for s in drawn)
         assert failed <= released + ROUNDING
+
+
+#: With two DMRS symbols on TDL-C. The counts are version 0.2's on these same slots, at both SNRs.
+NARROW = {
+    "two users": (Cell(5, 1, 4, num_users=2), 360, 2, (3, 8), 290 + 84),
+    "one antenna": (Cell(14, 1, 6), 250, 1, (12, 17), 71 + 4),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NARROW)
+def test_nor_with_as_many_antennas_as_users(name):
+    cell, speed_kmh, num_rx_ant, snrs_db, released = NARROW[name]
+    link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, speed_kmh, num_rx_ant))
+    receiver = dd.PUSCHReceiver(cell.transmitter(), l_min=link.l_min, jit_compile=True)
+    sionna.phy.config.seed = 12
+    drawn = [link.transmit(128, snr_db) for snr_db in snrs_db for _ in range(3)]
+    failed = sum(np.any(receiver(s.y, s.no) != s.bits, -1).sum() for s in drawn)
+    assert failed <= released + ROUNDING

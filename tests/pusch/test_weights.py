@@ -101,7 +101,7 @@ def test_gradients_equal_finite_differences(num_users, parts):
         np.random.default_rng(0),
     )
     slots, coded = draw(num_users, 5)
-    y, step = slots.y.numpy().astype(complex), 1e-6
+    y, step = slots.y.numpy().astype(complex), 1e-5
     loss_and_gradients(layer, y, coded)
     for weight in layer.weights:
         weight.assign_add(0.05 * rng.normal(size=weight.shape))
