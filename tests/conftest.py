@@ -29,6 +29,8 @@ tb_config.decode_mcs_index = functools.cache(tb_config.decode_mcs_index)
 pytest.register_assert_rewrite("support")
 # What the imports made is never garbage, and need not be searched again.
 gc.freeze()
+# Tracing makes millions of objects that all stay alive.
+gc.set_threshold(200_000, 50, 100)
 
 
 def pytest_collection_modifyitems(items):

@@ -30,6 +30,7 @@ def _shared_constant(value, dtype, shape, name, verify_shape, allow_broadcast):
 
 def start():
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+    tf.debugging.disable_traceback_filtering()
     stack = tf_stack.extract_stack()
     for module, name, value in (
         (ops, "_create_graph_constant", _shared_constant),
@@ -42,4 +43,5 @@ def start():
 
 def stop():
     _patches.close()
+    tf.debugging.enable_traceback_filtering()
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
