@@ -106,7 +106,7 @@ def scaling(_: Namespace) -> None:
         "slots x 10": (8, {"rg": SRSResourceGrid(num_slots=40)}),
         "FFT x 4, taps x 4": (8, {"rg": wide}),
     }
-    header("detector", "size", "time", "memory", "compile, s")
+    header("Detector", "Size", "Time", "Memory", "Compiling, s")
     for layer in DETECTORS:
         costs = []
         for name, (batch, settings) in cases.items():
@@ -125,7 +125,7 @@ def pusch_scaling(options: Namespace) -> None:
         ("antennas x 10", 4, {"num_rx_ant": 20}, 0),
         ("8 streams over 1, on those antennas", 4, {"num_rx_ant": 20, "num_users": 8}, 3),
     ]
-    header("size", "time", "memory", "compile, s")
+    header("Size", "Time", "Memory", "Compiling, s")
     sionna.phy.config.seed, costs = options.seed, []
     for name, batch, changes, reference in cases:
         link = pusch_link(2, **{"resource_blocks": 24} | changes)
