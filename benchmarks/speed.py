@@ -31,7 +31,7 @@ from .timing import MODES, counts, device, fastest, in_turns, once, peak_memory,
 BATCH, SNR_DB = 32, 20
 DENSE_BATCH, SLOTS = 2, 16
 #: Each link, with the SNR for about 10% BLER, and one at which nearly all blocks pass.
-PUSCH_CASES = (({}, (6.5, 10)), (TWO_USERS, (2.4, 7)))
+PUSCH_CASES = (({}, (6.5, 10)), (TWO_USERS, (2.6, 7)))
 #: Each channel's rows of a panel of 4 and of 32 antennas, and such SNRs for both.
 ARRAYS = {
     "CDL-C, a panel": ((1, 4), [(1, -8.3), (5, -4.3)]),

@@ -1,7 +1,6 @@
 """Warm timings, peak memory, and the steps that a function takes."""
 
 import collections
-import ctypes
 import multiprocessing
 import time
 from collections.abc import Callable
@@ -60,30 +59,26 @@ def device() -> str:
     return "GPU:0" if tf.config.list_logical_devices("GPU") else "CPU:0"
 
 
-def _peak_resident() -> float:
-    # Unlike getrusage's peak, this one can be reset, and is not inherited from the parent.
-    status = Path("/proc/self/status").read_text()
-    return 1024.0 * int(status.split("VmHWM:")[1].split()[0])
-
-
 def peak_memory(function: Callable[..., Any], *inputs: Any) -> float:
-    """The bytes that a warm call adds at its peak: on the GPU, or else to a process on Linux."""
-    if device() == "GPU:0":
-        before = tf.config.experimental.get_memory_info(device())["current"]
+    """The bytes that TensorFlow allocates for a warm call, at its peak."""
+    # The process's size would not show it, since the allocator keeps what earlier calls freed.
+    try:
         tf.config.experimental.reset_memory_stats(device())
-        once(function, *inputs)
-        return tf.config.experimental.get_memory_info(device())["peak"] - before
-    # Memory that malloc kept from earlier calls would go uncounted.
-    ctypes.CDLL(None).malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")
-    before = _peak_resident()
+    except ValueError as error:
+        raise RuntimeError(
+            f"TensorFlow's allocator on {device()} does not count its memory. "
+            "Set TF_CPU_ALLOCATOR_USE_BFC=true for one that does."
+        ) from error
+    before = tf.config.experimental.get_memory_info(device())["current"]
     once(function, *inputs)
-    return _peak_resident() - before
+    return tf.config.experimental.get_memory_info(device())["peak"] - before
 
 
 def _resident_after(function: Callable[[], Any]) -> float:
     function()
-    return _peak_resident()
+    # Unlike getrusage's peak, this one is not inherited from the parent.
+    status = Path("/proc/self/status").read_text()
+    return 1024.0 * int(status.split("VmHWM:")[1].split()[0])
 
 
 def process_memory(function: Callable[[], Any]) -> float:
