@@ -32,17 +32,23 @@ def test_it_fails_no_more_slots_than_the_release_did(name):
     assert failures(RECEIVERS[name]()) <= released["failed"] + ROUNDING
 
 
+def _failed_blocks(cell, fading, snrs_db, batch, num_batches, seed):
+    """At each SNR."""
+    link = PUSCHLink("ideal", cell, fading)
+    receiver = dd.PUSCHReceiver(cell.transmitter(), l_min=link.l_min, jit_compile=True)
+    sionna.phy.config.seed = seed
+    drawn = [[link.transmit(batch, snr_db) for _ in range(num_batches)] for snr_db in snrs_db]
+    return np.array(
+        [sum(np.any(receiver(s.y, s.no) != s.bits, -1).sum() for s in own) for own in drawn]
+    )
+
+
 @pytest.mark.slow
 def test_nor_with_qpsk_on_four_prbs_whose_dmrs_alias_the_doppler():
-    cell = Cell(3, 1, 4, dmrs_additional_position=1)
-    link = PUSCHLink("ideal", cell, Fading("TDL-A", 100e-9, 4.9e9, 360, 4))
-    receiver = dd.PUSCHReceiver(cell.transmitter(), l_min=link.l_min, jit_compile=True)
-    sionna.phy.config.seed = 7
+    cell, fading = Cell(3, 1, 4, dmrs_additional_position=1), Fading("TDL-A", 100e-9, 4.9e9, 360, 4)
     # The failures of version 0.2 on these same slots.
-    for snr_db, released in ((-4, 75), (-1.5, 34)):
-        drawn = [link.transmit(64, snr_db) for _ in range(8)]
-        failed = sum(np.any(receiver(s.y, s.no) != s.bits, -1).sum() for s in drawn)
-        assert failed <= released + ROUNDING
+    released = np.array([75, 34])
+    assert np.all(_failed_blocks(cell, fading, (-4, -1.5), 64, 8, seed=7) <= released + ROUNDING)
 
 
 #: With two DMRS symbols on TDL-C. The counts are version 0.2's on these same slots, at both SNRs.
@@ -56,9 +62,5 @@ NARROW = {
 @pytest.mark.parametrize("name", NARROW)
 def test_nor_with_as_many_antennas_as_users(name):
     cell, speed_kmh, num_rx_ant, snrs_db, released = NARROW[name]
-    link = PUSCHLink("ideal", cell, Fading("TDL-C", 300e-9, 4.9e9, speed_kmh, num_rx_ant))
-    receiver = dd.PUSCHReceiver(cell.transmitter(), l_min=link.l_min, jit_compile=True)
-    sionna.phy.config.seed = 12
-    drawn = [link.transmit(128, snr_db) for snr_db in snrs_db for _ in range(3)]
-    failed = sum(np.any(receiver(s.y, s.no) != s.bits, -1).sum() for s in drawn)
-    assert failed <= released + ROUNDING
+    fading = Fading("TDL-C", 300e-9, 4.9e9, speed_kmh, num_rx_ant)
+    assert _failed_blocks(cell, fading, snrs_db, 128, 3, seed=12).sum() <= released + ROUNDING
