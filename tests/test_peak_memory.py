@@ -15,4 +15,5 @@ def test_it_counts_an_array_whose_memory_an_earlier_call_freed():
         size = peak_memory(function, factor)
     except RuntimeError as error:
         pytest.skip(str(error))
-    assert size == pytest.approx(4 * count, rel=0.1)
+    # The allocator does not split a free block that is less than twice the size asked for.
+    assert 4 * count <= size < 2 * 4 * count
